@@ -1,0 +1,1 @@
+"""The streaming estimator. It opens no file and prints nothing."""

@@ -1,0 +1,61 @@
+"""What the estimator gives back."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+
+from vio_gtsam._sensors.rig import Rig
+from vio_gtsam._sensors.state import State
+
+
+class Status(StrEnum):
+    """How far a frame's pose can be relied on."""
+
+    INITIALISING = "initialising"  # no pose yet
+    TRACKING = "tracking"
+    DEGRADED = "degraded"  # little or no help from the camera, or a gap in the IMU data
+    LOST = "lost"  # starting again; the pose is the last good one
+
+
+@dataclass(frozen=True)
+class Event:
+    """Something that the user should hear of."""
+
+    t_ns: int
+    kind: str  # initialised, imu_gap, calibration, lost or recovered
+    message: str
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The result of one camera frame. It uses no later measurement."""
+
+    t_ns: int  # the frame's own stamp
+    status: Status
+    state: State | None = None  # None while initialising
+    covariance: np.ndarray | None = None  # (6, 6): x, y, z, then rotation about the world's axes
+    is_keyframe: bool = False  # the smoother was updated on this frame
+    tracks: int = 0  # tracks in this frame
+    inliers: int = 0  # tracks that passed the gates at the latest keyframe
+    waiting_for: str = ""  # while initialising or lost: what is missing, with value and threshold
+    smoothed: tuple[State, ...] = ()  # keyframes that left the window, in time order
+    events: tuple[Event, ...] = ()
+
+
+@dataclass(frozen=True)
+class CalibrationEstimate:
+    """The rig as now estimated. A sigma is zero for what is not estimated."""
+
+    rig: Rig
+    rotation_sigma_rad: np.ndarray  # (cameras, 3), about the camera's axes
+    translation_sigma_m: np.ndarray  # (cameras, 3), along the camera's axes
+    time_offset_sigma_s: float
+
+
+@dataclass(frozen=True)
+class Landmarks:
+    """The well-triangulated points of the window."""
+
+    track_id: np.ndarray  # (n,)
+    p_world_m: np.ndarray  # (n, 3)

@@ -1,0 +1,1 @@
+"""Residuals, their Jacobians, and thin GTSAM adapters for them."""

@@ -1,0 +1,75 @@
+"""Rotations and rigid transforms on numpy arrays, batched over leading axes.
+
+Twists are ordered as in GTSAM: rotation first, then translation.
+"""
+
+import numpy as np
+
+GRAVITY_M_S2 = 9.81
+UP = np.array([0.0, 0.0, 1.0])
+_GENERATORS = np.array(
+    [[0, 0, 0, 0, 0, -1, 0, 1, 0], [0, 0, 1, 0, 0, 0, -1, 0, 0], [0, -1, 0, 1, 0, 0, 0, 0, 0]],
+    dtype=float,
+)
+
+
+def skew(vector: np.ndarray) -> np.ndarray:
+    """(..., 3) -> (..., 3, 3), so that skew(a) @ b = a × b."""
+    return (vector @ _GENERATORS).reshape(*vector.shape, 3)
+
+
+def transposed(matrices: np.ndarray) -> np.ndarray:
+    return matrices.swapaxes(-1, -2)
+
+
+def rotated(R: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """(..., 3, 3) applied to (..., 3)."""
+    return (R @ vector[..., None])[..., 0]
+
+
+def unit(vector: np.ndarray) -> np.ndarray:
+    return vector / np.sqrt((vector * vector).sum(-1, keepdims=True))
+
+
+def exp_so3(rotation_vector: np.ndarray) -> np.ndarray:
+    """(..., 3) -> (..., 3, 3)."""
+    K = skew(rotation_vector)
+    angle = np.sqrt((rotation_vector * rotation_vector).sum(-1) + 1e-60)[..., None, None]
+    return np.eye(3) + np.sin(angle) / angle * K + 2 * (np.sin(angle / 2) / angle) ** 2 * (K @ K)
+
+
+def log_so3(R: np.ndarray) -> np.ndarray:
+    """(..., 3, 3) -> (..., 3). The axis is lost within about 1e-8 rad of a half turn."""
+    sine_axis = R.reshape(*R.shape[:-2], 9) @ _GENERATORS.T / 2
+    sine = np.sqrt((sine_axis * sine_axis).sum(-1) + 1e-60)
+    cosine = (R[..., 0, 0] + R[..., 1, 1] + R[..., 2, 2] - 1) / 2
+    return sine_axis * (np.arctan2(sine, cosine) / sine)[..., None]
+
+
+def transform(R: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """(..., 3, 3) and (..., 3) -> (..., 4, 4)."""
+    T = np.zeros((*R.shape[:-2], 4, 4))
+    T[..., :3, :3], T[..., :3, 3], T[..., 3, 3] = R, p, 1.0
+    return T
+
+
+def inverse(T: np.ndarray) -> np.ndarray:
+    """Of rigid transforms (..., 4, 4)."""
+    R_inverse = transposed(T[..., :3, :3])
+    return transform(R_inverse, -rotated(R_inverse, T[..., :3, 3]))
+
+
+def adjoint(R: np.ndarray, p: np.ndarray) -> np.ndarray:
+    """(..., 6, 6): turns a twist in the frame with pose (R, p) into one in its parent frame."""
+    result = np.zeros((*R.shape[:-2], 6, 6))
+    result[..., :3, :3] = result[..., 3:, 3:] = R
+    result[..., 3:, :3] = skew(p) @ R
+    return result
+
+
+def tangent_basis(direction: np.ndarray) -> np.ndarray:
+    """(..., 3) unit -> (..., 3, 3): a rotation whose last column is the direction."""
+    least_aligned = np.eye(3)[np.abs(direction).argmin(-1)]
+    across = skew(direction)
+    first = unit(rotated(across, least_aligned))
+    return np.stack([first, rotated(across, first), direction], axis=-1)

@@ -1,0 +1,1 @@
+"""Measurement types, camera models and calibration."""
