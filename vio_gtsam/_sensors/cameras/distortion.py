@@ -1,0 +1,98 @@
+"""Polynomial lens distortion of plane points, and its inverse by Newton's method."""
+
+import numpy as np
+
+from vio_gtsam._jit import kernel
+
+_MAX_ITERATIONS = 50
+_TOLERANCE = 1e-12
+
+
+class Distortion:
+    """m (1 + k1 r² + k2 r⁴ + k3 r⁶ + k4 r⁸), plus the tangential terms p1 and p2.
+
+    A fitted polynomial may turn back at some radius and map rays from far outside the view into
+    the image. Both directions give NaN beyond that radius.
+    """
+
+    def __init__(
+        self,
+        radial: tuple[float, ...],
+        tangential: tuple[float, ...] = (0.0, 0.0),
+        max_radius: float = np.inf,
+    ) -> None:
+        self._k = np.pad(np.array(radial, dtype=float), (0, 4 - len(radial)))
+        self._p = np.array(tangential, dtype=float)
+        # d(distorted radius)/dr as a polynomial in r², highest power first.
+        roots = np.roots([*(self._k * (3, 5, 7, 9))[::-1], 1.0])
+        turning_r2 = roots.real[(roots.imag == 0) & (roots.real > 0)]
+        self._max_r2 = float(turning_r2.min(initial=max_radius**2))
+
+    @classmethod
+    def radial_tangential(cls, coefficients: tuple[float, ...]) -> "Distortion":
+        """From OpenCV's order: k1, k2, p1, p2 and maybe k3."""
+        return cls((*coefficients[:2], *coefficients[4:]), coefficients[2:4])
+
+    def apply(self, xy: np.ndarray) -> np.ndarray:
+        """(n, 2) -> (n, 2)."""
+        return _map_points(np.ascontiguousarray(xy), self._k, self._p, self._max_r2, False)
+
+    def remove(self, xy: np.ndarray) -> np.ndarray:
+        """(n, 2) -> (n, 2)."""
+        return _map_points(np.ascontiguousarray(xy), self._k, self._p, self._max_r2, True)
+
+
+@kernel
+def _map_points(
+    xy: np.ndarray, k: np.ndarray, p: np.ndarray, max_r2: float, inverse: bool
+) -> np.ndarray:
+    mapped = np.full_like(xy, np.nan)
+    for i in range(len(xy)):
+        x, y = xy[i, 0], xy[i, 1]
+        if inverse:
+            mapped[i, 0], mapped[i, 1] = _undistort(x, y, k, p, max_r2)
+        elif x * x + y * y < max_r2:
+            mapped[i, 0], mapped[i, 1] = _distort(x, y, k, p)[:2]
+    return mapped
+
+
+@kernel
+def _distort(
+    x: float, y: float, k: np.ndarray, p: np.ndarray
+) -> tuple[float, float, float, float, float]:
+    """The distorted point, then the xx, xy and yy entries of its symmetric Jacobian."""
+    r2 = x * x + y * y
+    scale = 1 + r2 * (k[0] + r2 * (k[1] + r2 * (k[2] + r2 * k[3])))
+    slope = 2 * (k[0] + r2 * (2 * k[1] + r2 * (3 * k[2] + r2 * 4 * k[3])))
+    return (
+        x * scale + 2 * p[0] * x * y + p[1] * (r2 + 2 * x * x),
+        y * scale + 2 * p[1] * x * y + p[0] * (r2 + 2 * y * y),
+        scale + slope * x * x + 2 * p[0] * y + 6 * p[1] * x,
+        slope * x * y + 2 * p[0] * x + 2 * p[1] * y,
+        scale + slope * y * y + 2 * p[1] * x + 6 * p[0] * y,
+    )
+
+
+@kernel
+def _undistort(
+    target_x: float, target_y: float, k: np.ndarray, p: np.ndarray, max_r2: float
+) -> tuple[float, float]:
+    """Newton's method from the centre, halving steps that leave the domain or do not help."""
+    x = y = 0.0
+    step_x, step_y = target_x, target_y
+    best_error = np.inf
+    for _ in range(_MAX_ITERATIONS):
+        next_x, next_y = x + step_x, y + step_y
+        distorted_x, distorted_y, jxx, jxy, jyy = _distort(next_x, next_y, k, p)
+        error_x, error_y = target_x - distorted_x, target_y - distorted_y
+        error = error_x * error_x + error_y * error_y
+        if not (next_x * next_x + next_y * next_y < max_r2 and error < best_error):
+            step_x, step_y = step_x / 2, step_y / 2
+            continue
+        x, y, best_error = next_x, next_y, error
+        if error < _TOLERANCE**2:
+            return x, y
+        determinant = jxx * jyy - jxy * jxy
+        step_x = (jyy * error_x - jxy * error_y) / determinant
+        step_y = (jxx * error_y - jxy * error_x) / determinant
+    return np.nan, np.nan
