@@ -1,0 +1,82 @@
+"""Where the recording is, which part of it to use, and how to mend its conventions."""
+
+from pathlib import Path
+from typing import Literal
+
+from pydantic import Field, NonNegativeInt, PositiveFloat, field_validator
+
+from vio_gtsam._config.section import Section
+
+SAMPLE_NAME = "v101"
+MAX_SECONDS = 4e9  # sums of two such times still fit 64-bit nanoseconds
+
+Axis = Literal["x", "y", "z", "-x", "-y", "-z"]
+
+
+class TopicSettings(Section):
+    """The topics of a bag. Each is picked by itself when there is one candidate."""
+
+    imu: str | None = None
+    """The Imu topic."""
+    cameras: tuple[str, ...] | None = Field(None, min_length=1)
+    """The Image or CompressedImage topics, in the order of the calibration's cameras."""
+    groundtruth: str | None = None
+    """A pose, odometry or transform topic with the true pose of the IMU."""
+
+
+class ImuNoiseSettings(Section):
+    """Continuous-time densities, named as in Kalibr's imu.yaml. Each replaces the calibration's."""
+
+    gyroscope_noise_density: PositiveFloat | None = None
+    """In rad/s/√Hz."""
+    accelerometer_noise_density: PositiveFloat | None = None
+    """In m/s²/√Hz."""
+    gyroscope_random_walk: PositiveFloat | None = None
+    """In rad/s²/√Hz."""
+    accelerometer_random_walk: PositiveFloat | None = None
+    """In m/s³/√Hz."""
+
+
+class DatasetSettings(Section):
+    """The recording."""
+
+    path: Path | None = None
+    """A dataset folder, zip file, bag or video; or v101, the sample that comes with gtsam."""
+    calibration: Path | None = None
+    """A calibration file or its folder. Found beside the data when not given."""
+    groundtruth: Path | None = None
+    """A trajectory file to score against. Found beside the data when not given."""
+    start_s: float = Field(0.0, ge=0, le=MAX_SECONDS)
+    """Seconds to skip, from the first camera frame. Nothing earlier is used, IMU included."""
+    duration_s: float | None = Field(None, gt=0, le=MAX_SECONDS)
+    """Seconds to use; by default all."""
+    cameras: tuple[NonNegativeInt, ...] | None = Field(None, min_length=1, max_length=2)
+    """Which cameras to use, such as [0]; by default every camera present, up to a stereo pair."""
+    gyro_unit: Literal["rad/s", "deg/s"] = "rad/s"
+    """The unit in which the gyroscope was recorded."""
+    accel_unit: Literal["m/s^2", "g"] = "m/s^2"
+    """The unit in which the accelerometer was recorded."""
+    imu_axes: tuple[Axis, Axis, Axis] = ("x", "y", "z")
+    """The recorded axes that are the calibration's x, y and z, such as [x, -y, z]."""
+    swap_gyro_accel: bool = False
+    """True if the accelerometer was recorded in the gyroscope's place, and the reverse."""
+    invert_extrinsics: bool = False
+    """True if the calibration's camera-to-IMU transforms are the wrong way round."""
+    time_offset_s: float | None = Field(None, ge=-MAX_SECONDS, le=MAX_SECONDS)
+    """t_imu = t_cam + offset, in seconds and of any size. Replaces the calibration's."""
+    imu_noise: ImuNoiseSettings = ImuNoiseSettings()
+    topics: TopicSettings = TopicSettings()
+
+    @field_validator("cameras")
+    @classmethod
+    def _cameras_differ(cls, cameras: tuple[int, ...] | None) -> tuple[int, ...] | None:
+        if cameras and len(set(cameras)) < len(cameras):
+            raise ValueError("name each camera once")
+        return cameras
+
+    @field_validator("imu_axes")
+    @classmethod
+    def _axes_differ(cls, axes: tuple[Axis, ...]) -> tuple[Axis, ...]:
+        if len({axis[-1] for axis in axes}) < len(axes):
+            raise ValueError("name each of x, y and z once")
+        return axes

@@ -1,0 +1,67 @@
+"""The one place where bytes become text."""
+
+import codecs
+import io
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TextIO
+
+from vio_gtsam._errors import InputError
+
+File = Path | zipfile.Path  # on disk, or inside a zip archive
+
+UNDECODABLE = "\ufffd"
+# zipfile raises RuntimeError for a password and for an unknown compression.
+READ_ERRORS = (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
+
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+@contextmanager
+def open_text(file: File) -> Iterator[TextIO]:
+    """A text stream with "\\n" line ends.
+
+    Bytes of a legacy code page become UNDECODABLE: harmless in a comment, never part of a number.
+    """
+    try:
+        if not file.is_file():
+            problem = "is not a regular file" if file.exists() else "does not exist"
+            raise InputError(f"{file} {problem}. Check the path.")
+        with file.open("rb") as raw:
+            encoding = _encoding(raw.read(4))
+            raw.seek(0)
+            yield io.TextIOWrapper(raw, encoding, errors="replace")
+    except READ_ERRORS as error:
+        raise InputError(f"{file} cannot be read: {error}") from error
+
+
+def read_text(file: File, max_characters: int) -> str:
+    with open_text(file) as stream:
+        text = stream.read(max_characters + 1)
+    if len(text) > max_characters:
+        raise InputError(
+            f"{file} is longer than the limit of {max_characters:,} characters for such a file. "
+            "Check that it is the file you meant."
+        )
+    return text
+
+
+def _encoding(start: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS:
+        if start.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows in the zero half of each ASCII character.
+    zeros = [byte == 0 for byte in start]
+    if zeros == [False, True, False, True]:
+        return "utf-16-le"
+    if zeros == [True, False, True, False]:
+        return "utf-16-be"
+    return "utf-8-sig"
