@@ -1,0 +1,1 @@
+"""Scores a trajectory against ground truth, through evo."""

@@ -1,0 +1,191 @@
+"""One call that scores a trajectory."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from evo.core.geometry import accumulated_distances
+
+from vio_gtsam._config.evaluation import AlignmentName, EvaluationSettings
+from vio_gtsam._evaluation.alignment import ALIGNMENT_WORDS, Alignment, align, best_scale, spread_m
+from vio_gtsam._evaluation.association import spanned
+from vio_gtsam._evaluation.consistency import Nees, mean_nees, world_errors
+from vio_gtsam._evaluation.pairing import Pairs, pair
+from vio_gtsam._evaluation.pose_errors import (
+    PoseErrors,
+    absolute_errors,
+    absolute_rmse_m,
+    relative_errors,
+    save_archive,
+)
+from vio_gtsam._sensors.state import Trajectory
+
+# An estimate still covers the time between two poses this far apart, as keyframes may be.
+_COVERED_INTERVAL_S = 1.0
+# Positions fix a rotation only if they spread in two directions by more than their error, and this.
+_NO_MOTION_M = 0.01
+_MOSTLY_SCORED = 0.9
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The scores of one trajectory."""
+
+    pairs: Pairs
+    alignment_name: AlignmentName
+    alignment: Alignment
+    ate_rmse_m: float  # SE(3)-aligned, whatever the chosen alignment
+    ate_posyaw_rmse_m: float
+    sim3_scale: float | None  # true size over estimated size
+    ate: PoseErrors  # under the chosen alignment
+    rpe_per_metre: PoseErrors | None
+    rpe_per_second: PoseErrors | None
+    nees: Nees | None
+    coverage: float  # the share of the recording, or else of the ground truth, that has poses
+    path_length_m: float  # of the ground truth, where it was compared
+    notes: tuple[str, ...]  # why a figure is missing, or means less than it seems to
+
+    def as_dict(self) -> dict[str, Any]:
+        """For metrics.json. A figure that does not apply is None."""
+        per_metre, per_second = _rmse(self.rpe_per_metre), _rmse(self.rpe_per_second)
+        return {
+            "ate_rmse_m": self.ate_rmse_m,
+            "ate_posyaw_rmse_m": self.ate_posyaw_rmse_m,
+            "coverage": self.coverage,
+            "rpe_m_per_m": per_metre[0],
+            "rpe_deg_per_m": per_metre[1],
+            "rpe_m_per_s": per_second[0],
+            "rpe_deg_per_s": per_second[1],
+            "nees_orientation": self.nees and self.nees.orientation,
+            "nees_position": self.nees and self.nees.position,
+            "sim3_scale": self.sim3_scale,
+            "path_length_m": self.path_length_m,
+            "evaluation": {
+                "align": self.alignment_name,
+                "pairing": "interpolated" if self.pairs.interpolated else "nearest",
+                **{name: errors.as_dict() for name, errors in self._metrics().items()},
+                "notes": list(self.notes),
+            },
+        }
+
+    def summary(self) -> str:
+        """A few lines to print."""
+        ate_m, ate_deg = _rmse(self.ate)
+        ate = f"{ate_m:.4f} m, {ate_deg:.2f} deg ({ALIGNMENT_WORDS[self.alignment_name]})"
+        lines = [("ATE", f"{ate}, coverage {self.coverage:.1%}")]
+        others = {"se3": self.ate_rmse_m, "posyaw": self.ate_posyaw_rmse_m}
+        for name, words in ALIGNMENT_WORDS.items():
+            if name in others and name != self.alignment_name:
+                lines.append(("", f"{others[name]:.4f} m ({words})"))
+        for unit, errors in (("metre", self.rpe_per_metre), ("second", self.rpe_per_second)):
+            if errors:
+                lines.append(("RPE", "{:.4f} m, {:.3f} deg per {}".format(*_rmse(errors), unit)))
+        if self.nees:
+            nees = f"{self.nees.orientation:.2f} orientation, {self.nees.position:.2f} position"
+            lines.append(("NEES", f"{nees} (3 is ideal)"))
+        scale = f", Sim(3) scale {self.sim3_scale:.4f}" if self.sim3_scale else ""
+        lines.append(("Path", f"{self.path_length_m:.1f} m, {len(self.pairs.t_ns)} poses{scale}"))
+        lines += [("Note", note) for note in self.notes]
+        return "\n".join(f"{label:6}{text}" for label, text in lines)
+
+    def save_archives(self, folder: Path, name: str | None = None) -> None:
+        """Writes `folder`/evo/*.zip. `evo_res` labels them `name`, by default the folder's."""
+        name = name or folder.resolve().name
+        (folder / "evo").mkdir(parents=True, exist_ok=True)
+        for metric, errors in self._metrics().items():
+            save_archive(folder / "evo" / f"{metric}_translation.zip", errors.translation, name)
+            save_archive(folder / "evo" / f"{metric}_rotation.zip", errors.rotation, name)
+
+    def _metrics(self) -> dict[str, PoseErrors]:
+        metrics = {
+            "ate": self.ate,
+            "rpe_per_metre": self.rpe_per_metre,
+            "rpe_per_second": self.rpe_per_second,
+        }
+        return {name: errors for name, errors in metrics.items() if errors}
+
+
+def evaluate(
+    estimate: Trajectory,
+    groundtruth: Trajectory,
+    settings: EvaluationSettings,
+    covariance: np.ndarray | None = None,
+    frame_t_ns: np.ndarray | None = None,
+) -> Evaluation:
+    """Score `estimate`. Raises InputError, saying why, if too little of it has ground truth.
+
+    Give `covariance` (n, 6, 6) only where NEES applies: the run started from ground truth, and its
+    gauge is not free. Coverage is of `frame_t_ns`, the recording's frames, or else of the truth.
+    """
+    pairs = pair(estimate, groundtruth, settings)
+    t_ns, T_truth = pairs.t_ns, pairs.T_truth
+    names: set[AlignmentName] = {"se3", "posyaw", settings.align}
+    alignments = {name: align(name, pairs.T_estimate, T_truth) for name in names}
+    T_aligned = {name: alignments[name].apply(pairs.T_estimate) for name in names}
+    T_chosen = T_aligned[settings.align]
+    ate_rmse_m = absolute_rmse_m(T_aligned["se3"], T_truth)
+
+    travelled_m = accumulated_distances(T_truth[:, :3, 3])
+    elapsed_s = (t_ns - t_ns[0]) / 1e9
+    per_metre = relative_errors(t_ns, T_chosen, T_truth, travelled_m, "m")
+    per_second = relative_errors(t_ns, T_chosen, T_truth, elapsed_s, "s")
+    notes = [*_pairing_notes(pairs, estimate), *_shape_notes(T_truth, ate_rmse_m)]
+    if per_metre is None:
+        notes.append(f"No RPE per metre: the {travelled_m[-1]:.2f} m scored hold no step of 1 m.")
+    if per_second is None:
+        notes.append(f"No RPE per second: the {elapsed_s[-1]:.2f} s scored hold no step of 1 s.")
+
+    nees = None
+    if covariance is not None:
+        nees = mean_nees(world_errors(estimate, covariance, groundtruth, settings.max_gap_s))
+        if nees is None:
+            notes.append("No NEES: no pose after the first second has a usable covariance.")
+
+    wanted_ns = groundtruth.t_ns if frame_t_ns is None else frame_t_ns
+    return Evaluation(
+        pairs=pairs,
+        alignment_name=settings.align,
+        alignment=alignments[settings.align],
+        ate_rmse_m=ate_rmse_m,
+        ate_posyaw_rmse_m=absolute_rmse_m(T_aligned["posyaw"], T_truth),
+        sim3_scale=best_scale(alignments["se3"].R, pairs.T_estimate, T_truth),
+        ate=absolute_errors(t_ns, T_chosen, T_truth, ALIGNMENT_WORDS[settings.align]),
+        rpe_per_metre=per_metre,
+        rpe_per_second=per_second,
+        nees=nees,
+        coverage=float(spanned(estimate.t_ns, wanted_ns, _COVERED_INTERVAL_S).mean()),
+        path_length_m=float(travelled_m[-1]),
+        notes=tuple(notes),
+    )
+
+
+def _rmse(errors: PoseErrors | None) -> tuple[float, float] | tuple[None, None]:
+    if errors is None:
+        return None, None
+    return errors.translation.stats["rmse"], errors.rotation.stats["rmse"]
+
+
+def _pairing_notes(pairs: Pairs, estimate: Trajectory) -> list[str]:
+    notes = []
+    if pairs.interpolated:
+        notes.append("The ground truth was interpolated, so evo's own tools may differ.")
+    scored = len(np.unique(pairs.t_ns))
+    if scored < _MOSTLY_SCORED * len(estimate):
+        notes.append(f"Only {scored} of the {len(estimate)} poses have ground truth to score them.")
+    return notes
+
+
+def _shape_notes(T_truth: np.ndarray, ate_rmse_m: float) -> list[str]:
+    along_m, across_m, _ = spread_m(T_truth)
+    if along_m < _NO_MOTION_M:
+        return [
+            "The rig stood still, so positions fix neither the alignment's rotation nor a scale. "
+            "ATE in metres holds; for degrees, align by origin."
+        ]
+    if across_m < _NO_MOTION_M or across_m < ate_rmse_m < along_m:
+        return [
+            "The path is close to a straight line, so positions do not fix the alignment's "
+            "rotation about it. ATE in metres holds; for degrees, align by posyaw."
+        ]
+    return []

@@ -1,0 +1,54 @@
+"""What a run's page is made from. Importing this loads neither matplotlib nor evo."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from vio_gtsam._estimator.results import CalibrationEstimate, Event, Status
+from vio_gtsam._sensors.measurements import TrackedFrame
+from vio_gtsam._sensors.rig import Rig
+from vio_gtsam._sensors.state import Trajectory
+
+if TYPE_CHECKING:
+    from vio_gtsam._evaluation.metrics import Evaluation
+
+
+@dataclass(frozen=True)
+class FrameLog:
+    """One entry per camera frame, with or without a pose."""
+
+    t_ns: np.ndarray  # (n,) int64
+    status: Sequence[Status]
+    tracks: np.ndarray  # (n,)
+    inliers: np.ndarray  # (n,)
+
+
+@dataclass(frozen=True)
+class SampleFrame:
+    """A frame to show."""
+
+    tracks: Sequence[TrackedFrame]  # a few consecutive frames; the last is the one shown
+    image: np.ndarray | None = None  # the first camera's, if the recording has images
+
+
+@dataclass(frozen=True)
+class RunData:
+    """Everything that the page shows."""
+
+    name: str
+    config_yaml: str
+    rig: Rig  # as given, before any online calibration
+    frames: FrameLog
+    trajectory: Trajectory  # with biases; empty if the run never initialised
+    covariance: np.ndarray  # (n, 6, 6) in ROS order, one per pose
+    wall_s: float
+    stage_seconds: Mapping[str, float]
+    free_gauge: bool = False  # the covariance is then relative to the window's oldest pose
+    warnings: Sequence[str] = ()
+    events: Sequence[Event] = ()
+    calibrations: Sequence[tuple[int, CalibrationEstimate]] = ()  # (t_ns, estimate), now and then
+    sample: SampleFrame | None = None
+    groundtruth: Trajectory | None = None
+    evaluation: "Evaluation | None" = None
