@@ -1,0 +1,73 @@
+"""The simulator's settings."""
+
+from typing import Annotated, Literal
+
+from pydantic import AfterValidator, Field
+
+from vio_gtsam._config.section import Section
+
+
+def _rising(span_s: tuple[float, float]) -> tuple[float, float]:
+    if span_s[0] >= span_s[1]:
+        raise ValueError("a span is [from, to] in seconds, and must end after it starts")
+    return span_s
+
+
+Spans = tuple[Annotated[tuple[float, float], AfterValidator(_rising)], ...]
+PathName = Literal[
+    "room", "sine", "arc", "rectangle", "stop_and_go", "pure_rotation", "constant_velocity", "walk"
+]
+CameraName = Literal["radtan", "equidistant", "unified", "extended_unified", "double_sphere"]
+
+
+class CalibrationErrorSettings(Section):
+    """How far the recording's calibration is from the true one."""
+
+    rotation_deg: float = Field(default=0.0, ge=0, le=180)
+    """Of the camera on the IMU, about a random axis."""
+    translation_cm: float = Field(default=0.0, ge=0, le=100)
+    """Of the camera on the IMU, in a random direction."""
+    time_offset_ms: float = Field(default=0.0, ge=-250, le=250)
+    """Added to the true time offset."""
+
+
+class SimulationSettings(Section):
+    """A simulated recording. The same settings always give the same recording."""
+
+    path: PathName = "room"
+    """room, sine, arc, rectangle, stop_and_go, pure_rotation, constant_velocity or walk."""
+    duration_s: float | None = Field(default=None, ge=0.1, le=36_000)
+    """Default: 2.5 for sine, arc and rectangle, all of a given trajectory, otherwise 30."""
+    seed: int = Field(default=0, ge=0)
+    """Of the noise, the biases and the scene. The path does not depend on it."""
+    imu_rate_hz: float = Field(default=200.0, ge=10, le=2000)
+    """IMU samples a second."""
+    imu_noise_scale: float = Field(default=1.0, ge=0, le=1e3)
+    """Multiplies the white noise and the bias walk that the rig states; 0 leaves them out."""
+    gyro_bias_sigma_rad_s: float = Field(default=0.01, ge=0, le=1)
+    """The first gyro bias is drawn with this sigma."""
+    accel_bias_sigma_m_s2: float = Field(default=0.05, ge=0, le=5)
+    """The first accelerometer bias is drawn with this sigma."""
+    camera: CameraName = "radtan"
+    """radtan, equidistant (a 190-degree fisheye), unified, extended_unified or double_sphere."""
+    camera_rate_hz: float = Field(default=20.0, ge=1, le=240)
+    """Frames a second."""
+    stereo: bool = False
+    """Adds a second camera, 11 cm to the right."""
+    images: bool = False
+    """Renders a textured room in place of giving feature tracks."""
+    tracks: int = Field(default=150, ge=1, le=5000)
+    """Tracks in each frame."""
+    points: Literal["random", "plane"] = "random"
+    """random points lie 2 to 8 m from where they are first seen; plane ones on the room's faces."""
+    pixel_noise_px: float = Field(default=1.0, ge=0, le=100)
+    """Sigma of each coordinate of each observation."""
+    outlier_share: float = Field(default=0.0, ge=0, le=1)
+    """Share of the observations that are off by about 30 px."""
+    slip_share: float = Field(default=0.0, ge=0, le=1)
+    """Share of the tracks that jump by about 12 px part-way, and stay there."""
+    dark_s: Spans = ()
+    """Spans in which the cameras see nothing, from the first frame: [[10, 12], [20, 21]]."""
+    moving_object_s: Spans = ()
+    """Spans in which a moving object fills the left third of the view."""
+    calibration_error: CalibrationErrorSettings = CalibrationErrorSettings()

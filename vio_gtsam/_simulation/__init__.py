@@ -1,0 +1,1 @@
+"""Seeded recordings with exact ground truth: IMU samples, and feature tracks or images."""

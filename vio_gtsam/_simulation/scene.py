@@ -1,0 +1,47 @@
+"""What the cameras look at, frame by frame. Tracks and rendered images share it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from vio_gtsam._config.simulation import Spans
+
+OBJECT_SHARE_OF_WIDTH = 1 / 3
+_CLEARANCE_M = np.array([3.0, 3.0, 1.5])
+_OBJECT_SWAY_M = np.array([1.0, 1.0, 0.3])
+_OBJECT_RATES_RAD_S = np.array([0.7, 0.5, 1.1])
+
+
+@dataclass(frozen=True)
+class Room:
+    """A box along the world's axes."""
+
+    low_m: np.ndarray  # (3,)
+    high_m: np.ndarray  # (3,)
+
+    @classmethod
+    def around(cls, p_world: np.ndarray) -> "Room":
+        return cls(p_world.min(0) - _CLEARANCE_M, p_world.max(0) + _CLEARANCE_M)
+
+    def range_m(self, p_world: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """From a point inside to the faces, along unit directions (n, 3)."""
+        gaps_m = np.where(directions > 0, self.high_m - p_world, p_world - self.low_m)
+        return 1 / (np.abs(directions) / gaps_m).max(1)
+
+
+@dataclass(frozen=True)
+class Shot:
+    """The truth about one frame."""
+
+    t_ns: int
+    T_world_cam: np.ndarray  # (cameras, 4, 4)
+    dark: bool
+    object_shift_m: np.ndarray | None  # (3,) how far the moving object is from its place of rest
+
+
+def within(spans_s: Spans, t_s: float) -> bool:
+    return any(start <= t_s < end for start, end in spans_s)
+
+
+def object_shift_m(t_s: float) -> np.ndarray:
+    return _OBJECT_SWAY_M * np.sin(_OBJECT_RATES_RAD_S * t_s)

@@ -1,0 +1,144 @@
+"""Puts a simulated recording together."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from vio_gtsam._config.simulation import SimulationSettings
+from vio_gtsam._datasets.recording import Recording
+from vio_gtsam._errors import InputError
+from vio_gtsam._geometry import inverse
+from vio_gtsam._sensors.measurements import ImageFrame, ImuSamples, TrackedFrame
+from vio_gtsam._sensors.rig import Rig
+from vio_gtsam._sensors.state import Trajectory
+from vio_gtsam._simulation.motion import MARGIN_S, Motion, control_times_s, resampled
+from vio_gtsam._simulation.paths import PATHS
+from vio_gtsam._simulation.rigs import built_in_rig, miscalibrated
+from vio_gtsam._simulation.scene import Room, Shot, object_shift_m, within
+from vio_gtsam._simulation.tracks import TrackMaker
+
+_FIRST_FRAME_NS = 1000 * 10**9
+# The IMU runs this long before the first frame and after the last, to cover any time offset.
+_IMU_LEAD_S = 0.3
+# In IMU periods: frames fall between samples, as on a rig without a common trigger.
+_IMU_PHASE = 0.37
+_SHORTEST_PATH_S = 2 * MARGIN_S + 0.1
+
+
+def simulate(
+    settings: SimulationSettings, rig: Rig | None = None, path: Trajectory | None = None
+) -> Recording:
+    """A recording of `rig` along `path`. Where either is None, the settings choose it."""
+    return Simulation(settings, rig, path).recording
+
+
+class Simulation:
+    """A recording, and the truths that it does not carry: the true rig, motion, room and points.
+
+    Ground truth is the state at each exposure, under the frame's own stamp. `motion` counts
+    seconds from the first exposure.
+    """
+
+    def __init__(
+        self, settings: SimulationSettings, rig: Rig | None = None, path: Trajectory | None = None
+    ) -> None:
+        self._settings = settings
+        imu_seed, rig_seed, self._scene_seed = np.random.SeedSequence(settings.seed).spawn(3)
+        rig = rig or built_in_rig(settings)
+        self.true_rig = replace(rig, imu=replace(rig.imu, rate_hz=settings.imu_rate_hz))
+        self.motion, duration_s = _motion(settings, rig, path)
+
+        first_ns = _FIRST_FRAME_NS if path is None else int(path.t_ns[0]) + round(MARGIN_S * 1e9)
+        frame_count = int(round(duration_s * settings.camera_rate_hz, 6)) + 1
+        frame_ns = _stamps_ns(np.arange(frame_count), settings.camera_rate_hz)
+        self._frame_t_s = frame_ns * 1e-9
+        lead = int(_IMU_LEAD_S * settings.imu_rate_hz)
+        samples = np.arange(-lead, int(duration_s * settings.imu_rate_hz) + lead) + _IMU_PHASE
+        imu_ns = _stamps_ns(samples, settings.imu_rate_hz)
+        readings, biases = self._read_imu(imu_ns * 1e-9, np.random.default_rng(imu_seed))
+
+        biases = np.column_stack([np.interp(frame_ns, imu_ns, axis) for axis in biases.T])
+        self.groundtruth = Trajectory(
+            first_ns + frame_ns,
+            self.motion.T_world_body(self._frame_t_s),
+            self.motion.v_world_m_s(self._frame_t_s),
+            gyro_bias_rad_s=biases[:, :3],
+            accel_bias_m_s2=biases[:, 3:],
+        )
+        self.room = Room.around(self.groundtruth.T_world_body[:, :3, 3])
+        imu_t_ns = first_ns + round(rig.time_offset_s * 1e9) + imu_ns
+        rig_rng = np.random.default_rng(rig_seed)
+        self.recording = Recording(
+            name=f"simulated-{settings.path if path is None else 'trajectory'}",
+            rig=miscalibrated(self.true_rig, settings.calibration_error, rig_rng),
+            imu=ImuSamples(imu_t_ns, readings[:, :3].copy(), readings[:, 3:].copy()),
+            frame_t_ns=self.groundtruth.t_ns,
+            frames=self._images if settings.images else self._tracks,
+            has_images=settings.images,
+            groundtruth=self.groundtruth,
+        )
+
+    def points(self) -> np.ndarray:
+        """(n, 3) in the world; row i is the point of track i."""
+        maker = self._track_maker()
+        return np.concatenate([maker.advance(shot)[1].copy() for shot in self._shots()])
+
+    def _read_imu(self, t_s: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """Readings and the biases in them, each (n, 6): gyro, then accelerometer."""
+        settings, noise = self._settings, self.true_rig.imu
+        white = np.repeat([noise.gyro_noise_density, noise.accel_noise_density], 3)
+        walk = np.repeat([noise.gyro_random_walk, noise.accel_random_walk], 3)
+        first = np.repeat([settings.gyro_bias_sigma_rad_s, settings.accel_bias_sigma_m_s2], 3)
+        root_rate = np.sqrt(settings.imu_rate_hz)
+
+        first_bias = first * rng.standard_normal(6)
+        draws = settings.imu_noise_scale * rng.standard_normal((len(t_s), 2, 6))
+        biases = first_bias + np.cumsum(draws[:, 0] * (walk / root_rate), axis=0)
+        exact = [self.motion.angular_rate_rad_s(t_s), self.motion.specific_force_m_s2(t_s)]
+        return np.hstack(exact) + biases + draws[:, 1] * (white * root_rate), biases
+
+    def _shots(self) -> Iterator[Shot]:
+        settings, truth = self._settings, self.groundtruth
+        T_body_cam = np.array([camera.T_body_cam for camera in self.true_rig.cameras])
+        for t_ns, t_s, T in zip(truth.t_ns, self._frame_t_s, truth.T_world_body, strict=True):
+            shift_m = object_shift_m(t_s) if within(settings.moving_object_s, t_s) else None
+            yield Shot(int(t_ns), T @ T_body_cam, within(settings.dark_s, t_s), shift_m)
+
+    def _track_maker(self) -> TrackMaker:
+        return TrackMaker(self._settings, self.true_rig, self.room, self._scene_seed)
+
+    def _tracks(self) -> Iterator[TrackedFrame]:
+        maker = self._track_maker()
+        return (maker.advance(shot)[0] for shot in self._shots())
+
+    def _images(self) -> Iterator[ImageFrame]:
+        from vio_gtsam._simulation.rendering import Renderer  # needs numba; tracks do not
+
+        return map(Renderer(self.true_rig, self.room, self._scene_seed).render, self._shots())
+
+
+def _stamps_ns(periods: np.ndarray, rate_hz: float) -> np.ndarray:
+    return np.round(periods * (1e9 / rate_hz)).astype(np.int64)
+
+
+def _motion(
+    settings: SimulationSettings, rig: Rig, path: Trajectory | None
+) -> tuple[Motion, float]:
+    """The motion, and for how many seconds it is filmed."""
+    if path is None:
+        built_in = PATHS[settings.path]
+        duration_s = settings.duration_s or built_in.default_duration_s
+        t_s = control_times_s(duration_s)
+        T_cam_body = inverse(rig.cameras[0].T_body_cam)
+        return Motion(t_s, built_in.T_world_cam(t_s) @ T_cam_body), duration_s
+
+    span_s = float(path.t_ns[-1] - path.t_ns[0]) * 1e-9 if len(path) else 0.0
+    if span_s < _SHORTEST_PATH_S:
+        raise InputError(
+            f"The trajectory to simulate lasts {span_s:.3g} s. "
+            f"Give one of at least {_SHORTEST_PATH_S:g} s, with stamps in seconds."
+        )
+    duration_s = min(settings.duration_s or np.inf, span_s - 2 * MARGIN_S)
+    t_s = control_times_s(duration_s)
+    return Motion(t_s, resampled(path, t_s)), duration_s

@@ -1,0 +1,134 @@
+"""Feature tracks of points that are made as they are needed, and forgotten when out of view."""
+
+import numpy as np
+
+from vio_gtsam._config.simulation import SimulationSettings
+from vio_gtsam._sensors.measurements import TrackedFrame
+from vio_gtsam._sensors.rig import CameraModel, Rig
+from vio_gtsam._simulation.scene import OBJECT_SHARE_OF_WIDTH, Room, Shot
+
+_RANDOM_RANGE_M = (2.0, 8.0)
+_NEAREST_M, _FARTHEST_M = 0.3, 25.0
+_BORDER_PX = 5.0
+_OUTLIER_SIGMA_PX = 30.0
+_SLIP_SIGMA_PX = 12.0
+_LATEST_SLIP_FRAMES = 25
+_RAY_COUNT = 20_000
+_GRID_SIDE = 5
+_CANDIDATES_PER_POINT = 6
+
+
+class TrackMaker:
+    """Keeps the first camera supplied with points. Ids count up from 0, and none comes back."""
+
+    def __init__(
+        self, settings: SimulationSettings, rig: Rig, room: Room, seed: np.random.SeedSequence
+    ) -> None:
+        self._settings, self._room = settings, room
+        self._models = [camera.model for camera in rig.cameras]
+        self._size_px = np.array(self._models[0].size_px)
+        # Apart, so that the points are the same whatever the noise.
+        self._scene_rng = np.random.default_rng(seed)
+        self._noise_rng = np.random.default_rng(self._scene_rng.integers(2**63))
+
+        uv_px = self._scene_rng.uniform(_BORDER_PX, self._size_px - 1 - _BORDER_PX, (_RAY_COUNT, 2))
+        rays = self._models[0].unproject(uv_px)
+        holds = np.isfinite(rays[:, 0])
+        self._rays, self._ray_uv_px = rays[holds], uv_px[holds]
+
+        self._frame_index = self._next_id = 0
+        self._ids = np.zeros(0, np.int64)
+        self._p_world = np.zeros((0, 3))  # points on the moving object: where it is at rest
+        self._on_object = np.zeros(0, bool)
+        self._slip_frame = np.zeros(0, np.int64)
+        self._slip_px = np.zeros((0, 2))
+
+    def advance(self, shot: Shot) -> tuple[TrackedFrame, np.ndarray]:
+        """The next frame, and the positions (n, 3) of the points that are new in it."""
+        self._frame_index += 1
+        uv_px, visible = self._look(shot, 0)
+        visible &= self._on_object == self._covered_by_object(shot, uv_px)
+        self._keep(visible & (not shot.dark))
+        uv_px = uv_px[visible & (not shot.dark)]
+        known = len(self._ids)
+        if known < self._settings.tracks and not shot.dark:
+            uv_px = np.concatenate([uv_px, self._add_points(shot, uv_px)])
+
+        rows, pixels = [np.arange(len(uv_px))], [uv_px]
+        for camera in range(1, len(self._models)):
+            uv_px, visible = self._look(shot, camera)
+            rows.append(np.flatnonzero(visible))
+            pixels.append(uv_px[visible])
+        frame = TrackedFrame(
+            shot.t_ns,
+            np.repeat(np.arange(len(rows)), [len(seen) for seen in rows]),
+            self._ids[np.concatenate(rows)],
+            np.concatenate(list(map(self._measured, self._models, rows, pixels))),
+        )
+        return frame, self._p_world[known:]
+
+    def _look(self, shot: Shot, camera: int) -> tuple[np.ndarray, np.ndarray]:
+        """Every live point's true pixel, and whether it is in view."""
+        T_world_cam, model = shot.T_world_cam[camera], self._models[camera]
+        p_world = self._p_world
+        if shot.object_shift_m is not None:
+            p_world = p_world + np.outer(self._on_object, shot.object_shift_m)
+        p_cam = (p_world - T_world_cam[:3, 3]) @ T_world_cam[:3, :3]
+        uv_px, range_m = model.project(p_cam), np.linalg.norm(p_cam, axis=1)
+        inside = (uv_px >= _BORDER_PX) & (uv_px <= np.array(model.size_px) - 1 - _BORDER_PX)
+        return uv_px, inside.all(1) & (range_m > _NEAREST_M) & (range_m < _FARTHEST_M)
+
+    def _covered_by_object(self, shot: Shot, uv_px: np.ndarray) -> np.ndarray:
+        on_the_left = uv_px[:, 0] < OBJECT_SHARE_OF_WIDTH * self._size_px[0]
+        return on_the_left & (shot.object_shift_m is not None)
+
+    def _keep(self, rows: np.ndarray) -> None:
+        self._ids, self._p_world = self._ids[rows], self._p_world[rows]
+        self._on_object = self._on_object[rows]
+        self._slip_frame, self._slip_px = self._slip_frame[rows], self._slip_px[rows]
+
+    def _add_points(self, shot: Shot, taken_px: np.ndarray) -> np.ndarray:
+        """Fill up, emptiest parts of the image first, as a detector does. Gives the new pixels."""
+        missing = self._settings.tracks - len(taken_px)
+        R_world_cam, p_world_cam = shot.T_world_cam[0, :3, :3], shot.T_world_cam[0, :3, 3]
+        draws = min(_CANDIDATES_PER_POINT * missing, len(self._rays))
+        picks = self._scene_rng.choice(len(self._rays), draws, replace=False)
+        uv_px, directions = self._ray_uv_px[picks], self._rays[picks] @ R_world_cam.T
+        if self._settings.points == "plane":
+            range_m = self._room.range_m(p_world_cam, directions)
+        else:
+            range_m = self._scene_rng.uniform(*_RANDOM_RANGE_M, draws)
+
+        crowding = np.bincount(self._cell(taken_px), minlength=_GRID_SIDE**2)[self._cell(uv_px)]
+        # The random factor keeps one empty cell from taking every new point.
+        order = np.argsort((crowding + 1) * self._scene_rng.random(draws))
+        best = order[range_m[order] < _FARTHEST_M][:missing]
+        p_world = p_world_cam + range_m[best, None] * directions[best]
+        on_object = self._covered_by_object(shot, uv_px[best])
+        if shot.object_shift_m is not None:
+            p_world -= np.outer(on_object, shot.object_shift_m)
+        self._append(p_world, on_object)
+        return uv_px[best]
+
+    def _cell(self, uv_px: np.ndarray) -> np.ndarray:
+        return (uv_px * (_GRID_SIDE / self._size_px)).astype(np.int64) @ (1, _GRID_SIDE)
+
+    def _append(self, p_world: np.ndarray, on_object: np.ndarray) -> None:
+        count, rng = len(p_world), self._noise_rng
+        slips = rng.random((count, 1)) < self._settings.slip_share
+        slip_px = rng.normal(0, _SLIP_SIGMA_PX, (count, 2)) * slips
+        slip_frame = self._frame_index + rng.integers(1, _LATEST_SLIP_FRAMES, count)
+        self._ids = np.concatenate([self._ids, self._next_id + np.arange(count)])
+        self._p_world = np.concatenate([self._p_world, p_world])
+        self._on_object = np.concatenate([self._on_object, on_object])
+        self._slip_frame = np.concatenate([self._slip_frame, slip_frame])
+        self._slip_px = np.concatenate([self._slip_px, slip_px])
+        self._next_id += count
+
+    def _measured(self, model: CameraModel, rows: np.ndarray, uv_px: np.ndarray) -> np.ndarray:
+        settings, rng = self._settings, self._noise_rng
+        is_outlier = rng.random((len(rows), 1)) < settings.outlier_share
+        sigma_px = np.where(is_outlier, _OUTLIER_SIGMA_PX, settings.pixel_noise_px)
+        slip_px = self._slip_px[rows] * (self._slip_frame[rows, None] <= self._frame_index)
+        measured = uv_px + slip_px + sigma_px * rng.standard_normal(uv_px.shape)
+        return measured.clip(0, np.array(model.size_px) - 1)
