@@ -80,7 +80,8 @@ class Evaluation:
                 lines.append(("", f"{others[name]:.4f} m ({words})"))
         for unit, errors in (("metre", self.rpe_per_metre), ("second", self.rpe_per_second)):
             if errors:
-                lines.append(("RPE", "{:.4f} m, {:.3f} deg per {}".format(*_rmse(errors), unit)))
+                rpe_m, rpe_deg = _rmse(errors)
+                lines.append(("RPE", f"{rpe_m:.4f} m, {rpe_deg:.3f} deg per {unit}"))
         if self.nees:
             nees = f"{self.nees.orientation:.2f} orientation, {self.nees.position:.2f} position"
             lines.append(("NEES", f"{nees} (3 is ideal)"))

@@ -1,0 +1,153 @@
+"""A run's report.html, and its trajectory and error plots as PNG files."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from vio_gtsam._evaluation.alignment import ALIGNMENT_WORDS
+from vio_gtsam._evaluation.consistency import world_errors
+from vio_gtsam._evaluation.metrics import Evaluation
+from vio_gtsam._report import markup
+from vio_gtsam._report import run_plots as plots
+from vio_gtsam._report.markup import Html
+from vio_gtsam._report.plotting import add_legend, as_svg, from_above, from_the_side, house_style
+from vio_gtsam._report.run_data import RunData
+from vio_gtsam._report.run_plots import POSITION, ROTATION
+from vio_gtsam._report.run_verdict import verdict
+from vio_gtsam._report.table import Table
+
+_MOST_EVENTS = 200
+_FREE_GAUGE = (
+    "Under the free gauge the covariance is relative to the window's oldest pose, so it does not "
+    "bound the drift from the start."
+)
+
+
+def write_run_report(folder: Path, data: RunData) -> None:
+    """Writes report.html, trajectory.png and, with ground truth, error.png."""
+    parts = verdict(data)
+    with house_style():
+        if len(data.trajectory):
+            parts.append(_trajectory(data, folder / "trajectory.png"))
+            if data.evaluation:
+                parts.append(_errors(data, data.evaluation, folder / "error.png"))
+            parts += [_uncertainty(data), _biases(data), _calibration(data)]
+        if len(data.frames.t_ns):
+            parts += [_tracking(data), _time(data)]
+    config = markup.folded_text(
+        "Every setting; running this file repeats the run", data.config_yaml
+    )
+    parts.append(markup.section("Configuration", "", config))
+    markup.write_page(folder / "report.html", "vio-gtsam run", data.name, parts)
+
+
+def _drawn(figures: dict[str, Figure]) -> Html:
+    return markup.figures({caption: as_svg(figure) for caption, figure in figures.items()})
+
+
+def _trajectory(data: RunData, png: Path) -> Html:
+    paths = plots.paths(data)
+    above, side = add_legend(from_above(paths)), add_legend(from_the_side(paths))
+    above.savefig(png, dpi=200)
+    frame = "in the estimator's own world frame"
+    if data.evaluation:
+        frame = f"in the ground truth's frame, {ALIGNMENT_WORDS[data.evaluation.alignment_name]}"
+    views = _drawn({"From above": above, "From the side": side})
+    return markup.section("Trajectory", f"The causal poses of the IMU, {frame}.", views)
+
+
+def _errors(data: RunData, evaluation: Evaluation, png: Path) -> Html:
+    figures = {"Absolute error (ATE)": plots.absolute_error(data, evaluation)}
+    figures["Absolute error (ATE)"].savefig(png, dpi=200)
+    if evaluation.rpe_per_metre or evaluation.rpe_per_second:
+        figures["Relative error (RPE)"] = plots.relative_error(data, evaluation)
+    text = (
+        f"{len(evaluation.pairs.t_ns)} poses over {evaluation.path_length_m:.1f} m, "
+        f"{ALIGNMENT_WORDS[evaluation.alignment_name]}. Aligned by position and yaw alone, "
+        f"the ATE is {evaluation.ate_posyaw_rmse_m:.4f} m."
+    )
+    if evaluation.sim3_scale:
+        text += f" The truth is {evaluation.sim3_scale:.4f} times the size of the estimate."
+    return markup.section("Error", text, _drawn(figures))
+
+
+def _uncertainty(data: RunData) -> Html:
+    parts = {"Position, along the world's axes": POSITION, "Rotation, about them": ROTATION}
+    errors = None
+    if data.groundtruth is not None and data.evaluation and not data.free_gauge:
+        own_gauge = data.evaluation.nees is None
+        errors = world_errors(
+            data.trajectory, data.covariance, data.groundtruth, share_first_pose=own_gauge
+        )
+    if errors is None or len(errors.t_ns) == 0:
+        text = _FREE_GAUGE if data.free_gauge else "Position and yaw are relative to the start."
+        bounds = {caption: plots.bounds_alone(data, part) for caption, part in parts.items()}
+        return markup.section("Uncertainty", text, _drawn(bounds))
+    inside = errors.error**2 <= 9 * errors.covariance.diagonal(axis1=1, axis2=2)
+    text = (
+        f"With the truth and the estimate sharing their first position and yaw, "
+        f"{inside[:, POSITION].mean():.0%} of the position errors and "
+        f"{inside[:, ROTATION].mean():.0%} of the rotation errors lie inside. A right covariance "
+        "gives 99.7% over many runs, if the ground truth is itself exact."
+    )
+    figures = {name: plots.errors_in_bounds(data, errors, part) for name, part in parts.items()}
+    return markup.section("Errors inside their 3σ bounds", text, _drawn(figures))
+
+
+def _biases(data: RunData) -> Html:
+    sensors = (
+        ("Gyroscope", data.trajectory.gyro_bias_rad_s, "rad/s"),
+        ("Accelerometer", data.trajectory.accel_bias_m_s2, "m/s²"),
+    )
+    figures = {name: plots.bias(data, x, unit) for name, x, unit in sensors if x is not None}
+    return markup.section("IMU biases", "They should settle, then move slowly.", _drawn(figures))
+
+
+def _calibration(data: RunData) -> Html:
+    last = data.calibrations[-1][1] if data.calibrations else None
+    rig = last.rig if last else data.rig
+    rows, figures = [], {}
+    for index, camera in enumerate(rig.cameras):
+        name = f"Camera {index}"
+        rows.append((f"{name} in the IMU frame (cm)", _triple(100 * camera.T_body_cam[:3, 3]), ""))
+        if last is None or not last.rotation_sigma_rad[index].any():
+            rows.append((f"{name} extrinsic", "held as given", ""))
+            continue
+        change = plots.extrinsic_change(data.rig, last, index)
+        sigma_deg = np.degrees(last.rotation_sigma_rad[index])
+        sigma_cm = 100 * last.translation_sigma_m[index]
+        rows.append((f"{name} turned by (deg)", _triple(change[:3]), _triple(sigma_deg)))
+        rows.append((f"{name} moved by (cm)", _triple(change[3:]), _triple(sigma_cm)))
+        figures[f"{name}: change from the given extrinsic"] = plots.extrinsic_history(data, index)
+    offset_sigma = "held as given"
+    if last and last.time_offset_sigma_s:
+        offset_sigma = f"{1e3 * last.time_offset_sigma_s:.2f}"
+        figures["Time offset: IMU clock less camera clock"] = plots.time_offset_history(data)
+    rows.append(("Time offset (ms)", f"{1e3 * rig.time_offset_s:.2f}", offset_sigma))
+    table = markup.table(Table(("At the end of the run", "Value", "σ"), rows))
+    return markup.section("Calibration", "", table, _drawn(figures))
+
+
+def _triple(values: np.ndarray) -> str:
+    return ", ".join(f"{value:.2f}" for value in values)
+
+
+def _tracking(data: RunData) -> Html:
+    figures = {"Tracks and status": plots.tracks_and_status(data)}
+    if data.sample and data.sample.tracks:
+        at_s = (data.sample.tracks[-1].t_ns - data.frames.t_ns[0]) / 1e9
+        figures[f"The tracks at {at_s:.1f} s"] = plots.sample_frame(data.sample, data.rig)
+    events = [
+        (f"{(event.t_ns - data.frames.t_ns[0]) / 1e9:.2f}", event.kind, event.message)
+        for event in data.events[:_MOST_EVENTS]
+    ]
+    if len(data.events) > _MOST_EVENTS:
+        events.append(("", "", f"and {len(data.events) - _MOST_EVENTS} more"))
+    listed = [markup.table(Table(("Time (s)", "Event", ""), events, 3))] if events else []
+    return markup.section("Tracking", "", _drawn(figures), *listed)
+
+
+def _time(data: RunData) -> Html:
+    text = f"{len(data.frames.t_ns)} frames took {data.wall_s:.1f} s. Stages can overlap."
+    return markup.section("Time", text, _drawn({"Time per stage": plots.stage_times(data)}))

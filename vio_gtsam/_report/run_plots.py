@@ -1,0 +1,201 @@
+"""The plots of one run. Time is in seconds from its first frame."""
+
+from itertools import groupby
+
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from vio_gtsam._estimator.results import CalibrationEstimate, Status
+from vio_gtsam._evaluation.consistency import WorldErrors
+from vio_gtsam._evaluation.metrics import Evaluation
+from vio_gtsam._geometry import log_so3
+from vio_gtsam._report.plotting import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    RED,
+    SIZE_IN,
+    TRUTH_COLOUR,
+    Curve,
+    add_legend,
+    over_time,
+    stacked_axes,
+)
+from vio_gtsam._report.run_data import RunData, SampleFrame
+from vio_gtsam._sensors.rig import Rig
+
+POSITION, ROTATION = slice(0, 3), slice(3, 6)
+
+_AXIS_COLOURS = (RED, GREEN, BLUE)
+_STATUS_COLOURS = {
+    Status.INITIALISING: GREY,
+    Status.TRACKING: GREEN,
+    Status.DEGRADED: ORANGE,
+    Status.LOST: RED,
+}
+_MOST_BAND_POINTS = 1000  # matplotlib thins lines by itself, but not filled areas
+
+
+def seconds(data: RunData, t_ns: np.ndarray) -> np.ndarray:
+    return (t_ns - data.frames.t_ns[0]) / 1e9
+
+
+def paths(data: RunData) -> list[Curve]:
+    """The estimate and, if it was scored, the ground truth in whose frame it is then drawn."""
+    T, t_s = data.trajectory.T_world_body, seconds(data, data.trajectory.t_ns)
+    if data.evaluation is None:
+        return [Curve("estimate", BLUE, t_s, T[:, :3, 3])]
+    pairs = data.evaluation.pairs
+    return [
+        Curve("estimate", BLUE, t_s, data.evaluation.alignment.apply(T)[:, :3, 3]),
+        Curve("ground truth", TRUTH_COLOUR, seconds(data, pairs.t_ns), pairs.T_truth[:, :3, 3]),
+    ]
+
+
+def absolute_error(data: RunData, evaluation: Evaluation) -> Figure:
+    t_s, ate = seconds(data, evaluation.pairs.t_ns), evaluation.ate
+    results = {"position (m)": ate.translation, "rotation (deg)": ate.rotation}
+    figure = over_time(
+        {y: [Curve("error", BLUE, t_s, r.np_arrays["error_array"])] for y, r in results.items()},
+        from_zero=True,
+    )
+    for plot, result in zip(figure.axes, results.values(), strict=True):
+        plot.axhline(result.stats["rmse"], color=TRUTH_COLOUR, ls=":", lw=1, label="RMSE")
+    return add_legend(figure)
+
+
+def relative_error(data: RunData, evaluation: Evaluation) -> Figure:
+    figure, axes = stacked_axes(["position (m)", "rotation (deg)"])
+    for label, colour, errors in (
+        ("per metre", BLUE, evaluation.rpe_per_metre),
+        ("per second", ORANGE, evaluation.rpe_per_second),
+    ):
+        results = (errors.translation, errors.rotation) if errors else ()
+        for plot, result in zip(axes, results, strict=False):
+            t_s = seconds(data, result.np_arrays["timestamps"] * 1e9)
+            plot.plot(t_s, result.np_arrays["error_array"], ".-", color=colour, lw=1, label=label)
+    for plot in axes:
+        plot.set_ylim(bottom=0)
+    return add_legend(figure)
+
+
+def errors_in_bounds(data: RunData, errors: WorldErrors, part: slice) -> Figure:
+    factor, unit = _unit_of(part)
+    t_s, bounds = seconds(data, errors.t_ns), _three_sigma(errors.covariance, part)
+    figure = over_time(
+        {
+            f"{axis} ({unit})": [Curve("error", BLUE, t_s, factor * error)]
+            for axis, error in zip("xyz", errors.error[:, part].T, strict=True)
+        }
+    )
+    rows = np.unique(np.linspace(0, len(t_s) - 1, _MOST_BAND_POINTS).astype(int))
+    for plot, bound in zip(figure.axes, bounds[rows].T, strict=True):
+        plot.fill_between(t_s[rows], -bound, bound, color=BLUE, alpha=0.16, lw=0, label="±3σ")
+    return add_legend(figure)
+
+
+def bounds_alone(data: RunData, part: slice) -> Figure:
+    bounds = _per_axis(seconds(data, data.trajectory.t_ns), _three_sigma(data.covariance, part))
+    return add_legend(over_time({f"3σ ({_unit_of(part)[1]})": bounds}, from_zero=True))
+
+
+def bias(data: RunData, values: np.ndarray, unit: str) -> Figure:
+    return add_legend(over_time({unit: _per_axis(seconds(data, data.trajectory.t_ns), values)}))
+
+
+def extrinsic_change(given: Rig, now: CalibrationEstimate, camera: int) -> np.ndarray:
+    """(6,): degrees about, then centimetres along, the axes of the camera as given."""
+    T_given, T_now = given.cameras[camera].T_body_cam, now.rig.cameras[camera].T_body_cam
+    R_cam_body = T_given[:3, :3].T
+    turn_deg = np.degrees(log_so3(R_cam_body @ T_now[:3, :3]))
+    return np.concatenate([turn_deg, 100 * R_cam_body @ (T_now[:3, 3] - T_given[:3, 3])])
+
+
+def extrinsic_history(data: RunData, camera: int) -> Figure:
+    t_s = seconds(data, np.array([t_ns for t_ns, _ in data.calibrations]))
+    change = np.array([extrinsic_change(data.rig, now, camera) for _, now in data.calibrations])
+    curves = {"rotation (deg)": change[:, :3], "translation (cm)": change[:, 3:]}
+    return add_legend(over_time({y: _per_axis(t_s, values) for y, values in curves.items()}))
+
+
+def time_offset_history(data: RunData) -> Figure:
+    t_s = seconds(data, np.array([t_ns for t_ns, _ in data.calibrations]))
+    offset_ms = 1e3 * np.array([now.rig.time_offset_s for _, now in data.calibrations])
+    bound_ms = 3e3 * np.array([now.time_offset_sigma_s for _, now in data.calibrations])
+    figure = over_time({"offset (ms)": [Curve("estimate", BLUE, t_s, offset_ms)]})
+    band = offset_ms - bound_ms, offset_ms + bound_ms
+    figure.axes[0].fill_between(t_s, *band, color=BLUE, alpha=0.16, lw=0, label="±3σ")
+    return add_legend(figure)
+
+
+def tracks_and_status(data: RunData) -> Figure:
+    frames, t_s = data.frames, seconds(data, data.frames.t_ns)
+    figure = Figure(SIZE_IN)
+    counts, strip = figure.subplots(2, sharex=True, height_ratios=[9, 1])
+    counts.plot(t_s, frames.tracks, color=GREY, label="tracks")
+    counts.plot(t_s, frames.inliers, color=BLUE, label="inliers")
+    counts.set(ylabel="count", ylim=(0, 1.08 * max(frames.tracks.max(), frames.inliers.max(), 1)))
+    spells: dict[Status, list[tuple[float, float]]] = {}
+    row = 0
+    for status, members in groupby(frames.status):
+        start_s, row = t_s[row], row + len(list(members))
+        spells.setdefault(status, []).append((start_s, t_s[min(row, len(t_s) - 1)] - start_s))
+    for status, spans in spells.items():
+        # The edge keeps a single bad frame visible in a long run, and it is drawn on top.
+        on_top = 2 + list(Status).index(status)
+        colour = _STATUS_COLOURS[status]
+        strip.broken_barh(spans, (0, 1), color=colour, lw=0.6, zorder=on_top, label=str(status))
+    strip.set(xlabel="time (s)", yticks=[], ylim=(0, 1), frame_on=False, xmargin=0)
+    strip.grid(False)
+    counts.set_xmargin(0)
+    counts.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)
+    figure.legend(*strip.get_legend_handles_labels(), loc="outside lower center", ncols=len(spells))
+    return figure
+
+
+def sample_frame(sample: SampleFrame, rig: Rig) -> Figure:
+    """The first camera's features, each with its trail over the frames before."""
+    trails: dict[int, list[np.ndarray]] = {}
+    for frame in sample.tracks:
+        seen = frame.camera == 0
+        points = zip(frame.track_id[seen], frame.uv_px[seen], strict=True)
+        trails = {track: [*trails.get(track, []), uv_px] for track, uv_px in points}
+    width, height = rig.cameras[0].model.size_px
+    figure = Figure(SIZE_IN)
+    plot = figure.subplots()
+    if sample.image is not None:
+        plot.imshow(sample.image, cmap="gray", vmin=0, vmax=255, interpolation="auto")
+    plot.add_collection(
+        LineCollection([np.array(t) for t in trails.values()], color="#ffd23f", lw=0.7)
+    )
+    heads_px = np.array([trail[-1] for trail in trails.values()]).reshape(-1, 2)
+    plot.plot(*heads_px.T, "o", color="#3ce08a", markersize=2.5)
+    plot.set(xlim=(0, width), ylim=(height, 0), xticks=[], yticks=[], aspect="equal")
+    plot.set_facecolor(TRUTH_COLOUR)
+    return figure
+
+
+def stage_times(data: RunData) -> Figure:
+    stages = sorted(data.stage_seconds.items(), key=lambda stage: stage[1])
+    per_frame_ms = [1e3 * total_s / len(data.frames.t_ns) for _, total_s in stages]
+    figure, (plot,) = stacked_axes([""], "milliseconds a frame")
+    bars = plot.barh([name.replace("_", " ") for name, _ in stages], per_frame_ms, 0.6, color=BLUE)
+    plot.bar_label(bars, fmt="%.2f", padding=3)
+    plot.grid(False, axis="y")
+    plot.margins(x=0.14)
+    return figure
+
+
+def _unit_of(part: slice) -> tuple[float, str]:
+    return (1.0, "m") if part == POSITION else (np.degrees(1.0), "deg")
+
+
+def _three_sigma(covariance: np.ndarray, part: slice) -> np.ndarray:
+    variance = np.maximum(covariance.diagonal(axis1=1, axis2=2)[:, part], 0)
+    return 3 * _unit_of(part)[0] * np.sqrt(variance)
+
+
+def _per_axis(t_s: np.ndarray, values: np.ndarray) -> list[Curve]:
+    return [Curve(axis, _AXIS_COLOURS[i], t_s, values[:, i]) for i, axis in enumerate("xyz")]
