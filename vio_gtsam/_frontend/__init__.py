@@ -1,0 +1,1 @@
+"""From images to feature tracks. `tracker.Tracker` is the entry point."""
