@@ -1,0 +1,7 @@
+"""Names what is wrong with a recording or its calibration. Nothing is corrected here."""
+
+from vio_gtsam._diagnosis.finding import Finding, act_on
+from vio_gtsam._diagnosis.quick import quick_findings
+from vio_gtsam._diagnosis.watcher import MotionWatcher, motion_findings
+
+__all__ = ["Finding", "MotionWatcher", "act_on", "motion_findings", "quick_findings"]

@@ -1,0 +1,95 @@
+"""Checks of the IMU's readings by their size alone: gravity, units and saturation."""
+
+import numpy as np
+
+from vio_gtsam._config.dataset import DatasetSettings
+from vio_gtsam._diagnosis import remedies
+from vio_gtsam._diagnosis.finding import Finding
+from vio_gtsam._geometry import GRAVITY_M_S2
+from vio_gtsam._sensors.measurements import ImuSamples
+
+_MOST_SAMPLES = 5000
+# The median size of the specific force, in g. Hard flying and vibration only raise it.
+_USUAL_G = (0.9, 1.4)
+_POSSIBLE_G = (0.5, 4.0)
+# Gravity keeps the size steady: its quartiles are at most this share of its median apart.
+_STEADY_SPREAD = 0.4
+_IMPOSSIBLE_RATE_RAD_S = 20.0  # over three turns a second, a twentieth of the time
+_STILL_M_S2 = 1e-6
+# The narrowest ranges in common use, 125 deg/s and 2 g, less a margin.
+_NARROWEST_GYRO_RAD_S, _NARROWEST_ACCEL_M_S2 = 2.0, 19.0
+_FEWEST_CLIPPED_SAMPLES = 5
+
+
+def reading_findings(imu: ImuSamples, dataset: DatasetSettings) -> list[Finding]:
+    some = imu[:: 1 + len(imu) // _MOST_SAMPLES]
+    rates = np.linalg.norm(some.gyro_rad_s, axis=1)
+    forces = np.linalg.norm(some.accel_m_s2, axis=1)
+    if _is_gravity(rates) and not _is_gravity(forces):
+        evidence = (
+            f"The gyro reads a steady {np.median(rates):.2f}, like gravity, and the accelerometer "
+            f"{np.median(forces):.2f}: they are swapped."
+        )
+        return [Finding("error", "swapped sensors", evidence, remedies.swap_sensors(dataset))]
+    return [_gravity(forces, dataset), _gyro(rates, forces, dataset), _saturation(imu)]
+
+
+def _is_gravity(sizes: np.ndarray) -> bool:
+    low, median, high = np.quantile(sizes, [0.25, 0.5, 0.75])
+    is_steady = high - low < _STEADY_SPREAD * median
+    return bool(is_steady and _USUAL_G[0] < median / GRAVITY_M_S2 < _USUAL_G[1])
+
+
+def _gravity(forces: np.ndarray, dataset: DatasetSettings) -> Finding:
+    median = np.median(forces)
+    evidence = f"The accelerometer's median size is {median:.3g}, against {GRAVITY_M_S2} m/s²"
+    if _USUAL_G[0] < median / GRAVITY_M_S2 < _USUAL_G[1]:
+        return Finding("ok", "gravity", f"{evidence}.")
+    if _POSSIBLE_G[0] < median / GRAVITY_M_S2 < _POSSIBLE_G[1]:
+        remedy = "Unless the motion is violent, check the accelerometer's scale."
+        return Finding("warning", "gravity", f"{evidence}.", remedy)
+
+    if not forces.any():
+        cause, remedy = "it reads zero throughout", "Check the IMU's driver and its columns."
+    elif dataset.accel_unit != "g" and _is_gravity(forces * GRAVITY_M_S2):
+        cause, remedy = "it is in g", "Set dataset.accel_unit: g."
+    elif dataset.accel_unit == "g" and _is_gravity(forces / GRAVITY_M_S2):
+        cause, remedy = "it was in m/s² already", "Set dataset.accel_unit: m/s^2."
+    else:
+        cause = "gravity was taken out, or the unit or the columns are wrong"
+        remedy = "Give the raw specific force, gravity included, in m/s²."
+    return Finding("error", "gravity", f"{evidence}: {cause}.", remedy)
+
+
+def _gyro(rates: np.ndarray, forces: np.ndarray, dataset: DatasetSettings) -> Finding:
+    if not rates.any() and np.ptp(forces) > _STILL_M_S2:
+        evidence = "The gyro reads zero throughout."
+        return Finding("error", "gyro range", evidence, "Check the IMU's driver and its columns.")
+    high = np.quantile(rates, 0.95)
+    if high < _IMPOSSIBLE_RATE_RAD_S:
+        return Finding("ok", "gyro range", f"95% of the rates are below {high:.2f} rad/s.")
+    evidence = f"5% of the rates exceed {high:.0f} rad/s, too fast for a camera to follow."
+    remedy = (
+        "They look like degrees. Set dataset.gyro_unit: deg/s."
+        if dataset.gyro_unit == "rad/s"
+        else "They look like raw counts; convert them to rad/s."
+    )
+    return Finding("error", "gyro range", evidence, remedy)
+
+
+def _saturation(imu: ImuSamples) -> Finding:
+    clipped = []
+    for sensor, readings, narrowest, unit in (
+        ("gyro", imu.gyro_rad_s, _NARROWEST_GYRO_RAD_S, "rad/s"),
+        ("accelerometer", imu.accel_m_s2, _NARROWEST_ACCEL_M_S2, "m/s²"),
+    ):
+        for axis, values in zip("xyz", readings.T, strict=True):
+            limits = [limit for limit in {values.min(), values.max()} if abs(limit) > narrowest]
+            count = np.isin(values, limits).sum()
+            if count >= _FEWEST_CLIPPED_SAMPLES:
+                limit = np.abs(limits).max()
+                clipped.append(f"{count} samples of {sensor} {axis} stop at {limit:.3g} {unit}")
+    if not clipped:
+        return Finding("ok", "saturation", "No axis stays at a limit.")
+    remedy = "Record with a wider range, or damp the IMU's mount."
+    return Finding("warning", "saturation", f"{'; '.join(clipped)}.", remedy)
