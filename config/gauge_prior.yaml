@@ -1,0 +1,7 @@
+# Penalises the first keyframe's position and yaw.
+# For another recording: vio-gtsam run DATASET --preset config/gauge_prior.yaml
+dataset:
+  path: v101
+gauge:
+  mode: prior
+  prior_weight: 1.0e+8  # 1/σ², in 1/m² and 1/rad²

@@ -1,0 +1,181 @@
+"""From YAML files, presets and overrides to one validated `Config`."""
+
+import difflib
+import os
+import reprlib
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple, get_args
+
+from pydantic import ValidationError
+
+from vio_gtsam._config.dataset import SAMPLE_NAME
+from vio_gtsam._config.schema import SECTIONS, SETTINGS, Config
+from vio_gtsam._errors import InputError
+from vio_gtsam._text.yaml_file import load_yaml, parse_yaml
+
+PRESETS = Path(__file__).with_name("presets")
+SIMULATION = Path("sim")
+_SHORT_NAMES = (str(SIMULATION), SAMPLE_NAME)
+_YAML_SUFFIXES = (".yaml", ".yml")
+_MAX_EXTENDS_DEPTH = 32
+
+
+class _Entry(NamedTuple):
+    value: Any
+    origin: str  # the file that gave it; empty for an override
+
+
+def load_config(
+    source: Config | Path | str | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    presets: Iterable[Path | str] = (),
+) -> Config:
+    """The defaults, changed by `source`, then by `presets`, then by `overrides`.
+
+    `source` is a YAML config, a recording, `v101`, `sim` or another `Config`. A preset is the
+    name of a packaged one or a YAML file; it never replaces the recording that `source` names.
+    `overrides` has dotted keys, such as `{"gauge.mode": "free"}`.
+    """
+    entries = _source_entries(source)
+    for preset in presets:
+        recording = entries.get("dataset.path")
+        entries |= _file_entries(_locate(preset, Path.cwd(), ""))
+        if recording and recording.value:
+            entries["dataset.path"] = recording
+    entries |= _entries(overrides or {}, Path.cwd(), "")
+    return _validated(entries)
+
+
+def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
+    """Reads `KEY=VALUE` texts, whose values are YAML."""
+    overrides = {}
+    for assignment in assignments:
+        key, equals, text = assignment.partition("=")
+        if not equals:
+            raise InputError(f"--set {assignment}: write KEY=VALUE, as in gauge.mode=free.")
+        overrides[key.strip()] = parse_yaml(text, f"--set {key}")
+    return overrides
+
+
+def _source_entries(source: Config | Path | str | None) -> dict[str, _Entry]:
+    if source is None:
+        return {}
+    if isinstance(source, Config):
+        return {key: _Entry(value, "") for key, value in _flattened(source.model_dump(), "")}
+    if Path(source).suffix.lower() in _YAML_SUFFIXES:
+        return _file_entries(Path(source))
+    return _entries({"dataset.path": source}, Path.cwd(), "")
+
+
+def _locate(name: Any, folder: Path, origin: str) -> Path:
+    """The packaged preset, or else the file, of this name."""
+    presets = {path.stem: path for path in sorted(PRESETS.glob("*.yaml"))}
+    if isinstance(name, str | Path):
+        path = presets.get(str(name)) or folder / os.path.expanduser(name)
+        if os.path.isfile(path):
+            return path
+    problem = f"{name} is neither a YAML file nor a preset ({', '.join(presets)})."
+    raise InputError(_from(origin, problem))
+
+
+def _file_entries(path: Path, extended_by: tuple[Path, ...] = ()) -> dict[str, _Entry]:
+    chain = (*extended_by, Path(os.path.realpath(path)))
+    if chain[-1] in extended_by:
+        cycle = " -> ".join(map(str, chain))
+        raise InputError(f"extends goes round in a cycle: {cycle}. Remove one of the links.")
+    if len(extended_by) > _MAX_EXTENDS_DEPTH:
+        raise InputError(f"{chain[0]}: extends goes more than {_MAX_EXTENDS_DEPTH} files deep.")
+    content = load_yaml(path)
+    if not isinstance(content, dict | None):
+        raise InputError(f"{path}: expected `key: value` settings, as `vio-gtsam config` prints.")
+    settings, folder = dict(content or {}), path.absolute().parent
+    inherited = {}
+    if (base := settings.pop("extends", None)) is not None:
+        inherited = _file_entries(_locate(base, folder, f"{path}: extends"), chain)
+    return inherited | _entries(settings, folder, str(path))
+
+
+def _entries(settings: Mapping[str, Any], folder: Path, origin: str) -> dict[str, _Entry]:
+    return {
+        key: _Entry(_anchored(key, value, folder), origin)
+        for key, value in _flattened(settings, origin)
+    }
+
+
+def _flattened(settings: Mapping, origin: str, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, value in settings.items():
+        key = f"{prefix}{name}"
+        if key in SETTINGS:
+            yield key, value
+        elif key not in SECTIONS:
+            raise InputError(_from(origin, _unknown(key)))
+        elif isinstance(value, Mapping):
+            yield from _flattened(value, origin, f"{key}.")
+        elif value is not None:
+            keys = ", ".join(other for other in SETTINGS if other.startswith(f"{key}."))
+            raise InputError(_from(origin, f"{key} is a group of settings. Set one of {keys}."))
+
+
+def _unknown(key: str) -> str:
+    def likeness(candidate: str) -> float:
+        # Last parts are compared too, to find the right setting put in the wrong section.
+        pairs = (key, candidate), (key.rpartition(".")[2], candidate.rpartition(".")[2])
+        return sum(difflib.SequenceMatcher(None, a.lower(), b).ratio() for a, b in pairs)
+
+    nearest = max([*SETTINGS, *SECTIONS, "extends"], key=likeness)
+    return f"unknown setting {key}. Did you mean {nearest}? `vio-gtsam config` lists them all."
+
+
+def _anchored(key: str, value: Any, folder: Path) -> Any:
+    """Makes a path absolute. Other values, and names that stand for no file, stay as they are."""
+    kinds = _alternatives(SETTINGS[key].annotation)
+    if Path not in kinds or not isinstance(value, str | Path) or value in kinds:
+        return value
+    path = os.path.abspath(folder / os.path.expanduser(value))
+    is_short_name = key == "dataset.path" and str(value) in _SHORT_NAMES
+    return Path(value) if is_short_name and not os.path.exists(path) else Path(path)
+
+
+def _alternatives(annotation: Any) -> list[Any]:
+    """The types and literal values in a union."""
+    parts = get_args(annotation)
+    return [kind for part in parts for kind in _alternatives(part)] if parts else [annotation]
+
+
+def _validated(entries: dict[str, _Entry]) -> Config:
+    nested: dict[str, Any] = {}
+    for key, entry in entries.items():
+        *sections, name = key.split(".")
+        level = nested
+        for section in sections:
+            level = level.setdefault(section, {})
+        level[name] = entry.value
+    try:
+        return Config.model_validate(nested)
+    except ValidationError as error:
+        raise InputError(_explained(error, entries)) from None
+
+
+def _explained(error: ValidationError, entries: dict[str, _Entry]) -> str:
+    """One line for each bad setting. Pydantic reports every branch of a union on its own."""
+    reasons: dict[str, list[str]] = {}
+    for problem in error.errors():
+        place = ".".join(map(str, problem["loc"]))
+        key = next((key for key in entries if f"{place}.".startswith(f"{key}.")), place)
+        reason = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
+        reasons.setdefault(key, []).append(reason)
+    lines = []
+    for key, found in reasons.items():
+        reason = ", or ".join(dict.fromkeys(found))
+        if key in entries:
+            value, origin = entries[key]
+            lines.append(_from(origin, f"{key} is {reprlib.repr(value)}: {reason}."))
+        else:  # a rule over several settings of one section
+            origins = {e.origin for k, e in entries.items() if k.startswith(key) and e.origin}
+            lines.append(_from(", ".join(sorted(origins)), f"{key}: {reason}."))
+    return "\n".join(lines)
+
+
+def _from(origin: str, problem: str) -> str:
+    return f"{origin}: {problem}" if origin else problem
