@@ -1,0 +1,41 @@
+"""The list of commands."""
+
+from typing import Annotated
+
+import typer
+
+from vio_gtsam import __version__
+from vio_gtsam._cli.config import config
+from vio_gtsam._cli.run import run
+from vio_gtsam._cli.simulate import simulate
+from vio_gtsam._cli.terminal import show_log
+
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+app.command("run")(run)
+app.command("simulate")(simulate)
+app.command("config")(config)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"vio-gtsam {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before_any_command(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Visual-inertial odometry on GTSAM. Try: vio-gtsam run v101
+
+    Exit status: 0 done, 2 bad input or settings, 3 no usable trajectory, 130 interrupted.
+    """
+    show_log()

@@ -1,0 +1,39 @@
+"""The arguments that several commands share."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+if TYPE_CHECKING:
+    from vio_gtsam._config.schema import Config
+
+Source = Annotated[
+    str,
+    typer.Argument(
+        metavar="SOURCE",
+        help="A YAML config, a dataset folder or file, v101 (a real sample) or sim (a simulation).",
+    ),
+]
+Assignments = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a setting; VALUE is YAML. Repeatable."),
+]
+Presets = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--preset",
+        metavar="NAME|FILE",
+        help="Apply a packaged preset (fast) or the settings in a YAML file. Repeatable.",
+    ),
+]
+Overwrite = Annotated[
+    bool, typer.Option("--overwrite", help="Replace an earlier result in the --out folder.")
+]
+
+
+def configured(
+    source: str | None, assignments: list[str] | None, presets: list[str] | None = None
+) -> "Config":
+    from vio_gtsam._config.loading import load_config, parse_overrides
+
+    return load_config(source, parse_overrides(assignments or ()), presets or ())

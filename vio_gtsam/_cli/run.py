@@ -1,0 +1,53 @@
+"""`vio-gtsam run`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from vio_gtsam._cli.options import Assignments, Overwrite, Presets, Source, configured
+from vio_gtsam._cli.terminal import progress_bar
+from vio_gtsam._errors import EstimationError
+
+
+def run(
+    source: Source,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="The run's folder. Default: results/runs/<name>-<time>."),
+    ] = None,
+    gauge: Annotated[str | None, typer.Option(metavar="MODE", help="fixed, prior or free.")] = None,
+    assignments: Assignments = None,
+    presets: Presets = None,
+    overwrite: Overwrite = False,
+    export_tracks: Annotated[
+        bool, typer.Option("--export-tracks", help="Save the tracks as a recording, in DIR/tracks.")
+    ] = False,
+    view: Annotated[
+        bool, typer.Option("--view", help="Watch in Rerun; without a screen, save DIR/view.rrd.")
+    ] = False,
+) -> None:
+    """Estimate a trajectory, and score it if there is ground truth."""
+    gauge_assignment = [] if gauge is None else [f"gauge.mode={gauge}"]
+    config = configured(source, [*(assignments or ()), *gauge_assignment], presets)
+
+    from vio_gtsam._cli.summary import UNUSABLE_OUTCOMES, summary
+    from vio_gtsam._pipeline import run as pipeline
+    from vio_gtsam._pipeline.folder import default_folder
+
+    out = out or default_folder(Path(source).absolute().stem)
+    with progress_bar() as watchers:
+        result = pipeline.run(
+            config,
+            out,
+            overwrite=overwrite,
+            export_tracks=export_tracks,
+            view=view,
+            watchers=watchers,
+        )
+    print(summary(result), flush=True)
+    if (outcome := result.metrics["outcome"]) in UNUSABLE_OUTCOMES:
+        raise EstimationError(
+            f"{UNUSABLE_OUTCOMES[outcome]} `vio-gtsam check` examines the recording and its "
+            "calibration."
+        )

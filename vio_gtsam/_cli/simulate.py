@@ -1,0 +1,45 @@
+"""`vio-gtsam simulate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from vio_gtsam._cli.options import Assignments, Overwrite, Presets
+from vio_gtsam._errors import InputError
+
+
+def simulate(
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="The folder. Default: results/runs/simulation-<time>."),
+    ] = None,
+    assignments: Assignments = None,
+    presets: Presets = None,
+    trajectory: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Follow this path, not a built-in one.")
+    ] = None,
+    calibration: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Use this rig, not a built-in one.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a simulated recording, as the simulation.* settings describe it."""
+    from vio_gtsam._config.loading import load_config, parse_overrides
+    from vio_gtsam._datasets.writing import write_recording
+    from vio_gtsam._pipeline import folder
+    from vio_gtsam._pipeline.sources import simulated_recording
+
+    inputs = {"dataset.groundtruth": trajectory, "dataset.calibration": calibration}
+    overrides = parse_overrides(assignments or ()) | {k: v for k, v in inputs.items() if v}
+    config = load_config(None, overrides, presets or ())
+    out = out or folder.default_folder("simulation")
+    if (out / "mav0").exists():
+        # It may well be a real recording, which no flag of ours should delete.
+        raise InputError(f"{out} already holds a recording, in mav0. Choose another --out.")
+    folder.check_writable(out, folder.TRACK_FILES, config, overwrite)
+    recording = simulated_recording(config)
+    folder.clear(out, folder.TRACK_FILES)
+    with folder.writing(out):
+        write_recording(recording, out)
+    print(f"Wrote {len(recording.frame_t_ns)} frames and {len(recording.imu)} IMU samples to {out}")

@@ -1,0 +1,61 @@
+"""A run in a few lines, the verdict first."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from vio_gtsam._pipeline.result import RunResult
+
+UNUSABLE_OUTCOMES = {
+    "lost": "The estimator was lost when the recording ended.",
+    "diverged": "The trajectory diverged from the ground truth.",
+}
+_VERDICTS = {
+    "completed": "completed",
+    "recovered": "WAS LOST, and recovered",
+    "lost": "ENDED LOST",
+    "diverged": "DIVERGED",
+}
+
+
+def summary(result: RunResult) -> str:
+    metrics = result.metrics
+    verdict = _VERDICTS[metrics["outcome"]]
+    if warnings := len(metrics["warnings"]):
+        verdict += f", with {warnings} warning{'s' * (warnings > 1)}"
+    lines = [f"{metrics['name']}: {verdict}"]
+    if result._evaluation:
+        lines.append(result._evaluation.summary())
+    rows = [
+        ("Poses", _poses(metrics)),
+        *(("Rig", text) for text in _calibration(metrics["calibration"])),
+        ("Time", _time(metrics["timings"])),
+        ("Files", str(result.folder)),
+    ]
+    return "\n".join([*lines, *(f"{label:6}{text}" for label, text in rows)])
+
+
+def _poses(metrics: dict[str, Any]) -> str:
+    frames = metrics["frames"]
+    counts = [f"{frames[name]} {name}" for name in ("tracking", "degraded", "lost") if frames[name]]
+    first = f"the first after {metrics['first_pose_s']:.2f} s"
+    return f"{', '.join(counts)}, of {frames['total']} frames; {first}"
+
+
+def _calibration(calibration: dict[str, Any]) -> Iterator[str]:
+    """Only what was estimated."""
+    if sigma_s := calibration["time_offset_sigma_s"]:
+        yield f"time offset {1e3 * calibration['time_offset_s']:.2f} ± {1e3 * sigma_s:.2f} ms"
+    for index, camera in enumerate(calibration["cameras"]):
+        size = {key: math.hypot(*vector) for key, vector in camera.items() if key != "T_body_cam"}
+        if size["rotation_sigma_deg"] or size["translation_sigma_m"]:
+            turn = f"{size['rotation_change_deg']:.2f} ± {size['rotation_sigma_deg']:.2f} deg"
+            move = f"{size['translation_change_m']:.4f} ± {size['translation_sigma_m']:.4f} m"
+            yield f"camera {index} turned by {turn}, moved by {move}"
+
+
+def _time(timings: dict[str, Any]) -> str:
+    return (
+        f"{timings['wall_s']:.1f} s, {timings['real_time_factor']:.1f} x real time, "
+        f"{timings['keyframe']['median_ms']:.1f} ms a keyframe, {timings['peak_memory_mb']:.0f} MB"
+    )

@@ -1,0 +1,116 @@
+"""Plays a recording through the stream, and remembers what came out."""
+
+import logging
+import time
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from typing import NamedTuple
+
+from vio_gtsam._config.schema import Config
+from vio_gtsam._datasets.recording import Recording
+from vio_gtsam._errors import EstimationError
+from vio_gtsam._estimator.estimator import Estimator
+from vio_gtsam._estimator.results import Estimate
+from vio_gtsam._pipeline.history import History
+from vio_gtsam._pipeline.inspection import Inspection
+from vio_gtsam._pipeline.sources import starting_truth, true_state
+from vio_gtsam._pipeline.stream import Stream
+from vio_gtsam._pipeline.timings import Timings
+from vio_gtsam._pipeline.tracking import Seen, seen_frames
+from vio_gtsam._sensors.state import State
+
+_log = logging.getLogger("vio_gtsam")
+_GOOD_NEWS = ("initialised", "recovered")
+
+
+class Step(NamedTuple):
+    """One frame, as those who watch a run get it."""
+
+    seen: Seen
+    estimate: Estimate
+    estimator: Estimator
+    number: int  # from 1
+    total: int  # frames in the recording
+
+
+Watcher = Callable[[Step], None]
+
+
+class Playback:
+    """Making one checks the recording; nothing is estimated until `play`."""
+
+    def __init__(self, recording: Recording, config: Config, timings: Timings) -> None:
+        self.recording, self.config, self.timings = recording, config, timings
+        self.history = History()
+        self.last_keyframes: tuple[State, ...] = ()  # those still in the window at the end
+        self._inspection = Inspection(recording)
+        self._inspection.check_recording()
+        from_truth = config.initialization.method == "groundtruth"
+        self._truth = starting_truth(recording) if from_truth else None
+        self._stream: Stream | None = None
+
+    @property
+    def estimator(self) -> Estimator:
+        assert self._stream is not None, "no frame has been played"
+        return self._stream.estimator
+
+    def play(self, watchers: Sequence[Watcher]) -> None:
+        try:
+            with closing(seen_frames(self.recording, self.config.frontend)) as frames:
+                for number, seen in enumerate(frames, 1):
+                    self._play_frame(number, seen, watchers)
+            self._check_initialised()
+        except EstimationError:
+            self._inspection.check_motion()  # a fault in the input is the better explanation
+            raise
+        self.last_keyframes = self.estimator.finish()
+        self.history.add_smoothed(self.last_keyframes)
+
+    def _play_frame(self, number: int, seen: Seen, watchers: Sequence[Watcher]) -> None:
+        self._stream = self._stream or self._start(seen.tracks.t_ns)
+        if self._stream is None:
+            return
+        began_s = time.perf_counter()
+        for estimate in self._stream.add_frame(seen.tracks):
+            estimated_s = time.perf_counter()
+            self.timings.add_estimator(
+                estimated_s - began_s, self.estimator.stage_seconds, estimate.is_keyframe
+            )
+            self.history.add(estimate)
+            step = Step(seen, estimate, self.estimator, number, len(self.recording.frame_t_ns))
+            for watch in watchers:
+                watch(step)
+            self.timings.add(seen.stage_s | {"writing": time.perf_counter() - estimated_s})
+            self._inspection.add(seen.tracks)
+            self._announce(estimate)
+
+    def _start(self, t_ns: int) -> Stream | None:
+        """None if the run is to start from ground truth, and there is none yet."""
+        rig, state = self.recording.rig, None
+        if self._truth is not None:
+            state = true_state(self._truth, t_ns, rig.time_offset_s)
+            if state is None:
+                return None
+        stream = Stream(rig, self.config, state)
+        stream.add_imu(self.recording.imu)
+        return stream
+
+    def _announce(self, estimate: Estimate) -> None:
+        for event in estimate.events:
+            level = logging.INFO if event.kind in _GOOD_NEWS else logging.WARNING
+            elapsed_s = (event.t_ns - self.recording.frame_t_ns[0]) / 1e9
+            _log.log(level, "At %.2f s: %s", elapsed_s, event.message)
+            if event.kind == "lost":
+                self._inspection.check_motion()
+
+    def _check_initialised(self) -> None:
+        name, latest = self.recording.name, self.history.latest
+        if latest is None:
+            raise EstimationError(f"No frame of {name} could be used; the warnings say why.")
+        if latest.state is None:
+            elapsed_s = (latest.t_ns - self.recording.frame_t_ns[0]) / 1e9
+            raise EstimationError(
+                f"The estimator never initialised in the {elapsed_s:.1f} s of {name}. "
+                f"It was still waiting for: {latest.waiting_for.rstrip('.') or 'more frames'}. "
+                "`vio-gtsam check` examines the recording and its calibration."
+            )

@@ -1,0 +1,112 @@
+"""The files that grow by a row with each frame. They hold whole frames at every moment."""
+
+import math
+import os
+from collections.abc import Iterable
+from pathlib import Path
+
+from vio_gtsam._estimator.results import Estimate
+from vio_gtsam._pipeline.folder import unwritable, writing
+from vio_gtsam._sensors.state import State
+
+_POSE_AXES = ("x", "y", "z", "rx", "ry", "rz")
+_TUM_HEADER = "# t x y z qx qy qz qw\n"
+# The trajectory comes last: after a kill, each of its rows is in the other files too.
+_HEADERS = {
+    "frames.csv": "t_ns,status,keyframe,tracks,inliers\n",
+    "states.csv": (
+        "#timestamp [ns],p_RS_R_x [m],p_RS_R_y [m],p_RS_R_z [m],"
+        "q_RS_w [],q_RS_x [],q_RS_y [],q_RS_z [],"
+        "v_RS_R_x [m s^-1],v_RS_R_y [m s^-1],v_RS_R_z [m s^-1],"
+        "b_w_RS_S_x [rad s^-1],b_w_RS_S_y [rad s^-1],b_w_RS_S_z [rad s^-1],"
+        "b_a_RS_S_x [m s^-2],b_a_RS_S_y [m s^-2],b_a_RS_S_z [m s^-2]\n"
+    ),
+    "covariance.csv": "# t," + ",".join(f"{a}_{b}" for a in _POSE_AXES for b in _POSE_AXES) + "\n",
+    "trajectory_smoothed.tum": _TUM_HEADER,
+    "trajectory.tum": _TUM_HEADER,
+}
+_TUM_ROW = "%s" + " %.9f" * 7 + "\n"
+_STATE_ROW = "%d" + ",%.9f" * 16 + "\n"
+_COVARIANCE_ROW = "%s" + ",%.12g" * 36 + "\n"
+
+
+class RowWriter:
+    """Unbuffered: a row is one write, so not even a kill leaves half of one."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._sizes = dict.fromkeys(_HEADERS, 0)
+        flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL | os.O_APPEND
+        with writing(folder):
+            self._files = {name: os.open(folder / name, flags, 0o666) for name in _HEADERS}
+        self._append(_HEADERS)
+
+    def add(self, estimate: Estimate) -> None:
+        counts = f"{estimate.is_keyframe:d},{estimate.tracks},{estimate.inliers}"
+        rows = {"frames.csv": f"{estimate.t_ns},{estimate.status},{counts}\n"}
+        if estimate.smoothed:
+            rows["trajectory_smoothed.tum"] = _tum_rows(estimate.smoothed)
+        if estimate.state is not None and estimate.covariance is not None:
+            state, stamp = estimate.state, _seconds(estimate.t_ns)
+            x, y, z, qx, qy, qz, qw = pose = _pose(state)
+            rows["states.csv"] = _STATE_ROW % (
+                *(estimate.t_ns, x, y, z, qw, qx, qy, qz),
+                *state.v_world_m_s.tolist(),
+                *state.gyro_bias_rad_s.tolist(),
+                *state.accel_bias_m_s2.tolist(),
+            )
+            rows["covariance.csv"] = _COVARIANCE_ROW % (
+                stamp,
+                *estimate.covariance.ravel().tolist(),
+            )
+            rows["trajectory.tum"] = _TUM_ROW % (stamp, *pose)
+        self._append(rows)
+
+    def add_smoothed(self, states: Iterable[State]) -> None:
+        self._append({"trajectory_smoothed.tum": _tum_rows(states)})
+
+    def close(self) -> None:
+        while self._files:
+            os.close(self._files.popitem()[1])
+
+    def _append(self, rows: dict[str, str]) -> None:
+        """Writes to all of the files or, when the disk is full or the user interrupts, to none."""
+        sizes = self._sizes.copy()
+        try:
+            for name, text in rows.items():
+                unwritten = text.encode()
+                sizes[name] += len(unwritten)
+                while unwritten:
+                    unwritten = unwritten[os.write(self._files[name], unwritten) :]
+        except BaseException as error:
+            for name in rows:
+                os.ftruncate(self._files[name], self._sizes[name])
+            if isinstance(error, OSError):
+                raise unwritable(self._folder, error) from error
+            raise
+        self._sizes = sizes
+
+
+def _seconds(t_ns: int) -> str:
+    """Exact: a float cannot hold today's date to the nanosecond."""
+    whole, fraction = divmod(abs(t_ns), 10**9)
+    return f"{'-' * (t_ns < 0)}{whole}.{fraction:09d}"
+
+
+def _tum_rows(states: Iterable[State]) -> str:
+    return "".join(_TUM_ROW % (_seconds(state.t_ns), *_pose(state)) for state in states)
+
+
+def _pose(state: State) -> tuple[float, ...]:
+    """x, y, z, qx, qy, qz, qw, with qw >= 0. For one pose, plain floats are quicker than numpy."""
+    (xx, xy, xz, x), (yx, yy, yz, y), (zx, zy, zz, z), _ = state.T_world_body.tolist()
+    # The rows of 4 q qᵀ. Each is a multiple of q; that with the largest diagonal is the most exact.
+    outer = (
+        (1 + xx - yy - zz, xy + yx, xz + zx, zy - yz),
+        (xy + yx, 1 - xx + yy - zz, yz + zy, xz - zx),
+        (xz + zx, yz + zy, 1 - xx - yy + zz, yx - xy),
+        (zy - yz, xz - zx, yx - xy, 1 + xx + yy + zz),
+    )
+    q = outer[max(range(4), key=lambda i: outer[i][i])]
+    length = math.copysign(math.hypot(*q), q[3])
+    return x, y, z, *(part / length for part in q)

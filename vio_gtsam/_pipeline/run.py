@@ -1,0 +1,95 @@
+"""One run: recording, checks, front end, estimator, files, scores and report."""
+
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from vio_gtsam._config.schema import Config
+from vio_gtsam._datasets.recording import Recording
+from vio_gtsam._errors import InputError
+from vio_gtsam._pipeline import metrics
+from vio_gtsam._pipeline.folder import RUN_FILES, check_writable
+from vio_gtsam._pipeline.outputs import RunFolder, has_free_gauge
+from vio_gtsam._pipeline.playback import Playback, Watcher
+from vio_gtsam._pipeline.result import RunResult
+from vio_gtsam._pipeline.sources import load_recording
+from vio_gtsam._pipeline.timings import Timings
+from vio_gtsam._pipeline.watchers import LandmarkMap
+from vio_gtsam._report.live import require_rerun
+
+if TYPE_CHECKING:
+    from vio_gtsam._evaluation.metrics import Evaluation
+
+_log = logging.getLogger("vio_gtsam")
+
+
+def run(
+    config: Config,
+    out: Path | None = None,
+    *,
+    overwrite: bool = False,
+    export_tracks: bool = False,
+    view: bool = False,
+    watchers: Sequence[Watcher] = (),
+    recording: Recording | None = None,
+) -> RunResult:
+    """Without `out`, nothing is written. A given `recording` is used in place of the config's."""
+    if out is not None:
+        check_writable(out, RUN_FILES, config, overwrite)
+    if view:
+        require_rerun()
+    timings = Timings()
+    with metrics.collected_warnings() as warnings:
+        playback = Playback(recording or load_recording(config), config, timings)
+        if out is None:
+            return _estimate(playback, watchers, warnings, None)
+        with RunFolder(out, playback, warnings).opened(export_tracks, view) as folder:
+            result = _estimate(playback, [*folder.watchers, *watchers], warnings, out)
+            folder.finish(result)
+        return result
+
+
+def _estimate(
+    playback: Playback, watchers: Sequence[Watcher], warnings: list[str], out: Path | None
+) -> RunResult:
+    history, recording = playback.history, playback.recording
+    landmarks = LandmarkMap(playback.config.smoother.window)
+    playback.play([*watchers, landmarks])
+    calibration = playback.estimator.calibration()
+    evaluation = _evaluate(playback)
+    scores = evaluation.as_dict() if evaluation else {}
+    figures = metrics.progress_metrics(playback, metrics.judge(playback, scores), warnings)
+    figures |= scores | {"calibration": metrics.calibration_metrics(calibration, recording.rig)}
+    return RunResult(
+        trajectory=history.trajectory(),
+        covariance=history.covariance(),
+        smoothed=history.smoothed(),
+        frames=history.frames(),
+        landmarks=landmarks.merged_with(playback.estimator.landmarks()),
+        calibration=calibration,
+        groundtruth=recording.groundtruth,
+        metrics=metrics.plain(figures),
+        folder=out,
+        _evaluation=evaluation,
+    )
+
+
+def _evaluate(playback: Playback) -> "Evaluation | None":
+    history, recording, config = playback.history, playback.recording, playback.config
+    if recording.groundtruth is None:
+        return None
+    from vio_gtsam._evaluation.metrics import evaluate
+
+    nees_applies = config.initialization.method == "groundtruth" and not has_free_gauge(config)
+    try:
+        return evaluate(
+            history.trajectory(),
+            recording.groundtruth,
+            config.evaluation,
+            history.covariance() if nees_applies else None,
+            recording.frame_t_ns,
+        )
+    except InputError as error:  # the trajectory is worth having all the same
+        _log.warning("The run is not scored. %s", error)
+        return None

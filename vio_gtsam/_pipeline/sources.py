@@ -1,0 +1,72 @@
+"""The recording that a configuration names, and the true first state for studies."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from vio_gtsam._config.loading import SIMULATION
+from vio_gtsam._config.schema import Config
+from vio_gtsam._datasets.recording import Recording
+from vio_gtsam._errors import InputError
+from vio_gtsam._evaluation.association import interpolate
+from vio_gtsam._sensors.state import State, Trajectory
+
+_SIMULATION_INPUTS = {"path", "calibration", "groundtruth"}
+
+
+def load_recording(config: Config) -> Recording:
+    if config.dataset.path is None:
+        raise InputError(
+            "The configuration names no recording. Set dataset.path to a folder or file, to v101 "
+            "(a real sample) or to sim (a simulation)."
+        )
+    if config.dataset.path == SIMULATION:
+        return simulated_recording(config)
+    from vio_gtsam._datasets.loading import open_recording
+
+    return open_recording(config.dataset)
+
+
+def simulated_recording(config: Config) -> Recording:
+    """`dataset.calibration` is the rig, and `dataset.groundtruth` the path, if they are given."""
+    from vio_gtsam._datasets.calibration import read_rig
+    from vio_gtsam._datasets.trajectories import read_trajectory
+    from vio_gtsam._simulation.simulator import simulate
+
+    dataset = config.dataset
+    if unused := dataset.model_dump(exclude_defaults=True, exclude=_SIMULATION_INPUTS):
+        raise InputError(
+            f"dataset.{next(iter(unused))} does not apply to a simulation. Use the simulation.* "
+            "settings, or write the recording with `vio-gtsam simulate` and run that."
+        )
+    rig = read_rig(dataset.calibration) if dataset.calibration else None
+    path = read_trajectory(dataset.groundtruth) if dataset.groundtruth else None
+    return simulate(config.simulation, rig, path)
+
+
+def starting_truth(recording: Recording) -> Trajectory:
+    """The ground truth, with velocities and biases filled in, for a run that starts from it."""
+    truth = recording.groundtruth
+    if truth is None or len(truth) < 2:
+        raise InputError(
+            f"initialization.method is groundtruth, but {recording.name} has none. "
+            "Set dataset.groundtruth, or use initialization.method: auto."
+        )
+    if not interpolate(truth, recording.frame_t_ns)[1].any():
+        raise InputError(
+            f"initialization.method is groundtruth, but that of {recording.name} covers none of "
+            "its frames. Check dataset.groundtruth, or use initialization.method: auto."
+        )
+    if truth.v_world_m_s is not None:
+        return truth
+    t_s = (truth.t_ns - truth.t_ns[0]) / 1e9
+    return replace(truth, v_world_m_s=np.gradient(truth.T_world_body[:, :3, 3], t_s, axis=0))
+
+
+def true_state(truth: Trajectory, t_ns: int, time_offset_s: float) -> State | None:
+    """At a frame's stamp, or None if it is not known there. Unknown biases are zero."""
+    at, served = interpolate(truth, np.array([t_ns + round(time_offset_s * 1e9)]))
+    if not served[0]:
+        return None
+    vectors = at.v_world_m_s, at.gyro_bias_rad_s, at.accel_bias_m_s2
+    return State(t_ns, at.T_world_body[0], *(np.zeros(3) if v is None else v[0] for v in vectors))

@@ -1,0 +1,97 @@
+"""Turns frames of either kind into feature tracks."""
+
+import time
+from collections.abc import Generator
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from vio_gtsam._config.frontend import FrontendSettings
+from vio_gtsam._datasets.recording import Recording
+from vio_gtsam._errors import InputError
+from vio_gtsam._pipeline.imu_buffer import spanning
+from vio_gtsam._pipeline.read_ahead import read_ahead
+from vio_gtsam._sensors.measurements import ImageFrame, ImuSamples, TrackedFrame
+from vio_gtsam._sensors.rig import Rig
+
+if TYPE_CHECKING:
+    from vio_gtsam._frontend.tracker import Tracker
+
+# Enough to go on tracking during a slow keyframe, and few enough for the largest images.
+_FRAMES_AHEAD = 8
+
+
+class Seen(NamedTuple):
+    tracks: TrackedFrame
+    image: np.ndarray | None  # the first camera's
+    stage_s: dict[str, float]
+
+
+class FrontEnd:
+    """The tracker, and the choice of IMU samples for it. OpenCV is loaded by the first image."""
+
+    def __init__(self, rig: Rig, settings: FrontendSettings) -> None:
+        self._rig, self._settings = rig, settings
+        self._previous_ns: int | None = None
+
+    def imu_time_ns(self, frame_t_ns: int) -> int:
+        return frame_t_ns + round(self._rig.time_offset_s * 1e9)
+
+    def track(self, frame: ImageFrame, imu: ImuSamples) -> TrackedFrame:
+        """`imu` may reach beyond the time since the previous frame, on both sides."""
+        now_ns = self.imu_time_ns(frame.t_ns)
+        since_ns = now_ns if self._previous_ns is None else self._previous_ns
+        self._previous_ns = now_ns
+        return self._tracker.track(frame, spanning(imu, since_ns, now_ns))
+
+    @cached_property
+    def _tracker(self) -> "Tracker":
+        from vio_gtsam._frontend.tracker import Tracker
+
+        mask = self._settings.mask
+        return Tracker(self._rig, self._settings, None if mask is None else _read_mask(mask))
+
+
+def _read_mask(path: Path) -> np.ndarray:
+    import cv2
+
+    mask = cv2.imread(str(path), cv2.IMREAD_GRAYSCALE) if path.is_file() else None
+    if mask is None:
+        raise InputError(f"frontend.mask: cannot read {path}. Give a PNG or JPEG image.")
+    return mask
+
+
+def seen_frames(recording: Recording, settings: FrontendSettings) -> Generator[Seen, None, None]:
+    """Images are decoded and tracked in a thread. It hears nothing back, so results repeat."""
+    frames = _read_and_track(recording, settings)
+    return read_ahead(frames, _FRAMES_AHEAD) if recording.has_images else frames
+
+
+def tracked_recording(recording: Recording, settings: FrontendSettings) -> Recording:
+    """The same recording with tracks in place of images, tracked anew each time it is read."""
+    return replace(
+        recording,
+        frames=lambda: (seen.tracks for seen in _read_and_track(recording, settings)),
+        has_images=False,
+    )
+
+
+def _read_and_track(
+    recording: Recording, settings: FrontendSettings
+) -> Generator[Seen, None, None]:
+    front_end = FrontEnd(recording.rig, settings)
+    began_s = time.perf_counter()
+    for frame in recording.frames():
+        read_s = time.perf_counter()
+        stage_s = {"reading": read_s - began_s}
+        if isinstance(frame, ImageFrame):
+            tracks = front_end.track(frame, recording.imu)
+            yield Seen(
+                tracks, frame.images[0], stage_s | {"tracking": time.perf_counter() - read_s}
+            )
+        else:
+            yield Seen(frame, None, stage_s)
+        began_s = time.perf_counter()
