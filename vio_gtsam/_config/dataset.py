@@ -18,7 +18,7 @@ class TopicSettings(Section):
 
     imu: str | None = None
     """The Imu topic."""
-    cameras: tuple[str, ...] | None = Field(None, min_length=1)
+    cameras: tuple[str, ...] | None = Field(default=None, min_length=1)
     """The Image or CompressedImage topics, in the order of the calibration's cameras."""
     groundtruth: str | None = None
     """A pose, odometry or transform topic with the true pose of the IMU."""
@@ -46,11 +46,11 @@ class DatasetSettings(Section):
     """A calibration file or its folder. Found beside the data when not given."""
     groundtruth: Path | None = None
     """A trajectory file to score against. Found beside the data when not given."""
-    start_s: float = Field(0.0, ge=0, le=MAX_SECONDS)
+    start_s: float = Field(default=0.0, ge=0, le=MAX_SECONDS)
     """Seconds to skip, from the first camera frame. Nothing earlier is used, IMU included."""
-    duration_s: float | None = Field(None, gt=0, le=MAX_SECONDS)
+    duration_s: float | None = Field(default=None, gt=0, le=MAX_SECONDS)
     """Seconds to use; by default all."""
-    cameras: tuple[NonNegativeInt, ...] | None = Field(None, min_length=1, max_length=2)
+    cameras: tuple[NonNegativeInt, ...] | None = Field(default=None, min_length=1, max_length=2)
     """Which cameras to use, such as [0]; by default every camera present, up to a stereo pair."""
     gyro_unit: Literal["rad/s", "deg/s"] = "rad/s"
     """The unit in which the gyroscope was recorded."""
@@ -62,7 +62,7 @@ class DatasetSettings(Section):
     """True if the accelerometer was recorded in the gyroscope's place, and the reverse."""
     invert_extrinsics: bool = False
     """True if the calibration's camera-to-IMU transforms are the wrong way round."""
-    time_offset_s: float | None = Field(None, ge=-MAX_SECONDS, le=MAX_SECONDS)
+    time_offset_s: float | None = Field(default=None, ge=-MAX_SECONDS, le=MAX_SECONDS)
     """t_imu = t_cam + offset, in seconds and of any size. Replaces the calibration's."""
     imu_noise: ImuNoiseSettings = ImuNoiseSettings()
     topics: TopicSettings = TopicSettings()

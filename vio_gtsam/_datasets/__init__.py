@@ -1,0 +1,1 @@
+"""Recordings, calibrations and trajectories, read from files and written to them."""

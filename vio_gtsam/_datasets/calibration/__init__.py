@@ -1,0 +1,68 @@
+"""Calibration files of Kalibr, OpenVINS, EuRoC, VINS-Mono, VINS-Fusion and Basalt."""
+
+from pathlib import Path
+
+from vio_gtsam._datasets.calibration import basalt, euroc, kalibr, vins
+from vio_gtsam._datasets.calibration.contents import Calibration
+from vio_gtsam._datasets.calibration.fields import Fields
+from vio_gtsam._datasets.calibration.files import files_like
+from vio_gtsam._errors import InputError
+from vio_gtsam._sensors.rig import Rig
+from vio_gtsam._text.decoding import File
+
+__all__ = ["Calibration", "find_calibration", "read_calibration", "read_rig"]
+
+_USUAL_IMU_RATE_HZ = 200.0  # converts VINS's noise where there is no recording to measure it on
+# The first pattern that matches in a folder decides.
+_FILE_PATTERNS = (
+    "camchain-imucam.yaml",
+    "*camchain-imucam*.yaml",
+    "kalibr_imucam_chain.yaml",
+    "*camchain*.yaml",
+    "calibration.yaml",
+    "*calib*.json",
+)
+
+
+def read_rig(path: Path) -> Rig:
+    """The rig with every camera of a calibration file, or of the one in a folder."""
+    calibration = read_calibration(path)
+    return calibration.rig(range(len(calibration.cameras)), {}, _USUAL_IMU_RATE_HZ)
+
+
+def read_calibration(path: File) -> Calibration:
+    try:
+        file = find_calibration(path) if path.is_dir() else path
+        if file is None:
+            raise InputError(f"{path} holds no calibration file under a usual name. Name the file.")
+        return _read_file(file)
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error}") from error
+
+
+def find_calibration(folder: File) -> File | None:
+    for pattern in _FILE_PATTERNS:
+        files = files_like(folder, pattern)
+        if len(files) > 1:
+            choices = "".join(f"\n  --set dataset.calibration={file}" for file in files)
+            raise InputError(f"{folder} holds several calibrations. Choose one:{choices}")
+        if files:
+            return files[0]
+    sensor_files = (mav0 / "cam0" / euroc.FILE_NAME for mav0 in (folder, folder / "mav0"))
+    return next((file for file in sensor_files if file.is_file()), None)
+
+
+def _read_file(file: File) -> Calibration:
+    fields = Fields.of_file(file)
+    for dialect in (kalibr, euroc, vins, basalt):
+        if dialect.matches(fields):
+            return dialect.read(fields, file)
+    if kalibr.imu_section(fields):
+        raise InputError(
+            f"{file} describes an IMU and lacks the cameras. Name the camera calibration "
+            "(camchain-imucam.yaml); the IMU's file is found beside it."
+        )
+    raise InputError(
+        f"{file} is not a calibration in a known format. It lacks cam0 (Kalibr, OpenVINS), T_BS "
+        "and intrinsics (EuRoC), model_type or cam0_calib (VINS), and value0 (Basalt)."
+    )

@@ -1,0 +1,143 @@
+"""A folder of feature tracks: tracks.csv, imu.csv and Kalibr's calibration."""
+
+import logging
+from collections.abc import Iterable, Iterator
+from functools import partial
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from vio_gtsam._config.dataset import DatasetSettings
+from vio_gtsam._datasets.imu import read_imu
+from vio_gtsam._datasets.limits import MAX_OBSERVATIONS_PER_FRAME
+from vio_gtsam._datasets.source import (
+    FRAME_PACE,
+    Source,
+    calibration_for,
+    choose_cameras,
+    groundtruth_in,
+)
+from vio_gtsam._errors import InputError
+from vio_gtsam._sensors.measurements import TrackedFrame
+from vio_gtsam._text.table import Column, Rows, Table
+
+logger = logging.getLogger("vio_gtsam")
+
+DESCRIPTION = "a folder with tracks.csv and imu.csv"
+NO_TRACK = -1  # the id in the one row of a frame without features, whose pixel is NaN
+
+_COLUMNS = (
+    Column("cam", "cam(era)?(id|index)?", int),
+    Column("id", "(track|feature|landmark)?id|track|feature|landmark", int),
+    Column("u", "[ux](px)?"),
+    Column("v", "[vy](px)?"),
+)
+
+
+def matches(path: Path) -> bool:
+    return (path / "tracks.csv").exists()
+
+
+def read(path: Path, settings: DatasetSettings) -> Source:
+    calibration = calibration_for(settings, path)
+    imu = read_imu(path / "imu.csv")
+    table = Table(path / "tracks.csv", _COLUMNS, FRAME_PACE, "nanoseconds")
+    located = table.locate(_COLUMNS)
+    frame_t_ns, present = _survey(table, located)
+    cameras = choose_cameras(settings, calibration, present, table.file)
+    return Source(
+        name=path.resolve().name,
+        calibration=calibration,
+        cameras=cameras,
+        imu=imu,
+        frame_t_ns=frame_t_ns,
+        frames=partial(_frames, table, located, cameras),
+        has_images=False,
+        groundtruth=partial(groundtruth_in, path),
+    )
+
+
+def _survey(table: Table, located: dict[int, Column]) -> tuple[np.ndarray, set[int]]:
+    """The frames' stamps and the cameras that occur, from a pass that keeps nothing else."""
+    stamps, cameras = [], set()
+    camera_column = dict([next(iter(located.items()))])
+    for rows in _whole_frames(table.chunks(camera_column), table.file):
+        stamps.append(rows.t_ns[_frame_bounds(rows)[:-1]])
+        camera = rows.columns[0]
+        cameras |= {int(camera[0]), *camera[1:][camera[1:] != camera[:-1]].tolist()}
+    return np.concatenate(stamps), cameras
+
+
+def _frames(
+    table: Table, located: dict[int, Column], cameras: tuple[int, ...], first_ns: int, last_ns: int
+) -> Iterator[TrackedFrame]:
+    return tracked_frames(table.chunks(located), table.file, cameras, first_ns, last_ns)
+
+
+def tracked_frames(
+    chunks: Iterable[Rows], file: object, cameras: tuple[int, ...], first_ns: int, last_ns: int
+) -> Iterator[TrackedFrame]:
+    """From rows of camera, id, u and v. Cameras are renumbered by their place in `cameras`."""
+    warned = False
+    for rows in _whole_frames(chunks, file):
+        if rows.t_ns[0] > last_ns:
+            return
+        rows = rows[(rows.t_ns >= first_ns) & (rows.t_ns <= last_ns)]
+        if not rows:
+            continue
+        recorded_camera, track_id, u_px, v_px = rows.columns
+        uv_px = np.column_stack([u_px, v_px])
+        camera = np.full(len(rows), -1)
+        for place, chosen in enumerate(cameras):
+            camera[recorded_camera == chosen] = place
+        valid = np.isfinite(u_px) & np.isfinite(v_px) & ~_repeated(rows)
+        faulty = ~valid & (track_id != NO_TRACK)
+        if faulty.any() and not warned:
+            warned = True
+            logger.warning(
+                f"{file}: observations that are NaN or repeat an id within a frame are left out "
+                f"(the first on line {rows.line[faulty][0]})."
+            )
+        kept = valid & (camera >= 0)
+        for start, stop in pairwise(_frame_bounds(rows)):
+            frame = start + np.flatnonzero(kept[start:stop])
+            yield TrackedFrame(int(rows.t_ns[start]), camera[frame], track_id[frame], uv_px[frame])
+
+
+def _whole_frames(chunks: Iterable[Rows], file: object) -> Iterator[Rows]:
+    """The same rows, checked, in chunks that end where a frame ends."""
+    unfinished: list[Rows] = []
+    for chunk in chunks:
+        rows = Rows.joined([*unfinished, chunk])
+        backward = np.flatnonzero(np.diff(rows.t_ns) < 0)
+        if len(backward):
+            raise InputError(
+                f"{file}, line {rows.line[backward[0] + 1]}: the time stamp is earlier than the "
+                "one above it. Sort the rows by time."
+            )
+        bounds = _frame_bounds(rows)
+        crowded = np.flatnonzero(np.diff(bounds) > MAX_OBSERVATIONS_PER_FRAME)
+        if len(crowded):
+            raise InputError(
+                f"{file}, line {rows.line[bounds[crowded[0]]]}: the frame has more than the limit "
+                f"of {MAX_OBSERVATIONS_PER_FRAME:,} observations. Check the stamps, or keep fewer."
+            )
+        if bounds[-2] > 0:
+            yield rows[: bounds[-2]]
+        unfinished = [rows[bounds[-2] :]]
+    yield from unfinished
+
+
+def _frame_bounds(rows: Rows) -> np.ndarray:
+    """(frames + 1,): the row at which each frame starts, then the end."""
+    return np.concatenate([[0], np.flatnonzero(np.diff(rows.t_ns)) + 1, [len(rows)]])
+
+
+def _repeated(rows: Rows) -> np.ndarray:
+    """(n,) bool: the same stamp, camera and id stand in an earlier row."""
+    keys = np.stack([rows.columns[1], rows.columns[0], rows.t_ns])
+    order = np.lexsort(keys)
+    repeated = np.zeros(len(rows), bool)
+    repeated[order[1:]] = ~np.diff(keys.take(order, 1)).any(axis=0)
+    return repeated

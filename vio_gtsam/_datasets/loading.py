@@ -1,0 +1,134 @@
+"""Opens a recording of any format, and applies the dataset settings to it."""
+
+import logging
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from vio_gtsam._config.dataset import SAMPLE_NAME, DatasetSettings
+from vio_gtsam._datasets.formats import FORMATS, gtsam_sample
+from vio_gtsam._datasets.imu import cleaned, converted
+from vio_gtsam._datasets.recording import Recording
+from vio_gtsam._datasets.source import Format, Source
+from vio_gtsam._datasets.trajectories import read_trajectory
+from vio_gtsam._errors import InputError
+from vio_gtsam._geometry import inverse
+from vio_gtsam._sensors.measurements import ImuSamples
+from vio_gtsam._sensors.rig import Rig
+from vio_gtsam._sensors.state import Trajectory
+from vio_gtsam._text.stamps import to_ns
+
+logger = logging.getLogger("vio_gtsam")
+
+# A larger offset is one between clocks: it moves the IMU's stamps, where integers keep it exact.
+_MAX_RIG_OFFSET_S = 1.0
+# The estimated time offset may ask for samples a little after the last frame.
+_IMU_AFTER_LAST_FRAME_S = 0.5
+
+
+def open_recording(settings: DatasetSettings) -> Recording:
+    path = _path_of(settings)
+    try:
+        source = _format_of(path).read(path, settings)
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error}") from error
+    imu = converted(cleaned(source.imu, str(path)), settings)
+    rig = _rig(source, imu, settings)
+    frame_t_ns = _span(source.frame_t_ns, settings, path)
+    groundtruth = _groundtruth(source, settings)
+    if abs(rig.time_offset_s) > _MAX_RIG_OFFSET_S:
+        shift_ns = _ns(rig.time_offset_s)
+        rig, imu = replace(rig, time_offset_s=0.0), replace(imu, t_ns=imu.t_ns - shift_ns)
+        groundtruth = groundtruth and _on_camera_clock(groundtruth, frame_t_ns, shift_ns)
+    return Recording(
+        name=source.name,
+        rig=rig,
+        imu=_imu_for(frame_t_ns + _ns(rig.time_offset_s), imu),
+        frame_t_ns=frame_t_ns,
+        frames=partial(source.frames, int(frame_t_ns[0]), int(frame_t_ns[-1])),
+        has_images=source.has_images,
+        groundtruth=groundtruth,
+    )
+
+
+def _ns(seconds: float) -> int:
+    return to_ns(repr(seconds), 10**9)
+
+
+def _path_of(settings: DatasetSettings) -> Path:
+    if settings.path is None:
+        raise InputError(f"dataset.path is not set. Name a recording, or {SAMPLE_NAME} to try.")
+    if settings.path == Path(SAMPLE_NAME) and not settings.path.exists():
+        return gtsam_sample.installed_path()
+    return settings.path
+
+
+def _format_of(path: Path) -> Format:
+    if not path.exists():
+        raise InputError(f"{path} does not exist. Check the path of the recording.")
+    for candidate in FORMATS:
+        if candidate.matches(path):
+            return candidate
+    known = "".join(f"\n  {candidate.DESCRIPTION}" for candidate in FORMATS)
+    raise InputError(f"{path} is not a recording in a known format. These are:{known}")
+
+
+def _rig(source: Source, imu: ImuSamples, settings: DatasetSettings) -> Rig:
+    rate_hz = 1e9 / float(np.median(np.diff(imu.t_ns)))
+    given_noise = settings.imu_noise.model_dump(exclude_none=True)
+    rig = source.calibration.rig(source.cameras, given_noise, rate_hz)
+    if settings.invert_extrinsics:
+        cameras = (replace(camera, T_body_cam=inverse(camera.T_body_cam)) for camera in rig.cameras)
+        rig = replace(rig, cameras=tuple(cameras))
+    if settings.time_offset_s is not None:
+        rig = replace(rig, time_offset_s=settings.time_offset_s)
+    return rig
+
+
+def _span(frame_t_ns: np.ndarray, settings: DatasetSettings, path: Path) -> np.ndarray:
+    elapsed_ns = frame_t_ns - frame_t_ns[0]
+    inside = elapsed_ns >= _ns(settings.start_s)
+    if settings.duration_s is not None:
+        inside &= elapsed_ns <= _ns(settings.start_s) + _ns(settings.duration_s)
+    if not inside.any():
+        raise InputError(
+            f"No frame lies in the span that dataset.start_s ({settings.start_s:g}) and "
+            f"dataset.duration_s choose: {path} lasts {elapsed_ns[-1] / 1e9:.2f} s."
+        )
+    return frame_t_ns[inside]
+
+
+def _overlap(t_ns: np.ndarray, other_ns: np.ndarray) -> bool:
+    return bool(t_ns[0] <= other_ns[-1] and other_ns[0] <= t_ns[-1])
+
+
+def _imu_for(frame_t_ns: np.ndarray, imu: ImuSamples) -> ImuSamples:
+    """From the last sample at or before the first frame, whose stamps are on the IMU's clock."""
+    if not _overlap(frame_t_ns, imu.t_ns):
+        return imu  # whole, so that the diagnosis can say how far apart the clocks are
+    first = np.searchsorted(imu.t_ns, frame_t_ns[0], side="right") - 1
+    last = np.searchsorted(imu.t_ns, frame_t_ns[-1] + _ns(_IMU_AFTER_LAST_FRAME_S))
+    return imu[max(first, 0) : last + 1]
+
+
+def _groundtruth(source: Source, settings: DatasetSettings) -> Trajectory | None:
+    if settings.groundtruth:
+        return read_trajectory(settings.groundtruth)
+    try:
+        return source.groundtruth()
+    except InputError as error:
+        if settings.topics.groundtruth:
+            raise
+        # Nobody asked for it, and a trajectory can be estimated without it.
+        logger.warning(f"Going on without ground truth. {error}")
+        return None
+
+
+def _on_camera_clock(groundtruth: Trajectory, frame_t_ns: np.ndarray, shift_ns: int) -> Trajectory:
+    shifted_ns = groundtruth.t_ns - shift_ns
+    if _overlap(groundtruth.t_ns, frame_t_ns) or not _overlap(shifted_ns, frame_t_ns):
+        return groundtruth
+    logger.warning("The ground truth is on the IMU's clock, and is shifted along with the IMU.")
+    return replace(groundtruth, t_ns=shifted_ns)

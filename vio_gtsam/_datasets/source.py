@@ -1,0 +1,93 @@
+"""What a format's reader hands over, and the choices that all readers make alike."""
+
+import logging
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from vio_gtsam._config.dataset import DatasetSettings
+from vio_gtsam._datasets.calibration import Calibration, find_calibration, read_calibration
+from vio_gtsam._datasets.trajectories import read_trajectory
+from vio_gtsam._errors import InputError
+from vio_gtsam._sensors.measurements import ImageFrame, ImuSamples, TrackedFrame
+from vio_gtsam._sensors.state import Trajectory
+from vio_gtsam._text.decoding import File
+from vio_gtsam._text.stamps import Pace
+
+logger = logging.getLogger("vio_gtsam")
+
+FRAME_PACE = Pace(min_step_s=2.1e-3, max_step_s=2.0)
+
+_STEREO = 2
+_GROUNDTRUTH_NAMES = ("groundtruth.csv", "groundtruth.tum", "groundtruth.txt")
+
+
+@dataclass(frozen=True)
+class Source:
+    """A whole recording as its files hold it, for the chosen cameras."""
+
+    name: str
+    calibration: Calibration
+    cameras: tuple[int, ...]  # indices into the calibration's
+    imu: ImuSamples  # neither cleaned nor converted
+    frame_t_ns: np.ndarray  # (n,) int64, strictly rising
+    # Streams the frames from the first stamp given to the last, both included.
+    frames: Callable[[int, int], Iterator[TrackedFrame] | Iterator[ImageFrame]]
+    has_images: bool
+    groundtruth: Callable[[], Trajectory | None]  # the recording's own
+
+
+class Format(Protocol):
+    """A module of `formats`."""
+
+    DESCRIPTION: str
+
+    def matches(self, path: Path) -> bool: ...
+
+    def read(self, path: Path, settings: DatasetSettings) -> Source: ...
+
+
+def calibration_for(settings: DatasetSettings, *folders: File) -> Calibration:
+    """The one that the settings name, or else the first found in the folders."""
+    if settings.calibration:
+        return read_calibration(settings.calibration)
+    for folder in folders:
+        if found := find_calibration(folder):
+            return read_calibration(found)
+    raise InputError(
+        f"There is no calibration in {folders[0]}. Put Kalibr's camchain-imucam.yaml and imu.yaml "
+        "there, or name a file with --set dataset.calibration=FILE."
+    )
+
+
+def choose_cameras(
+    settings: DatasetSettings, calibration: Calibration, present: Collection[int], where: object
+) -> tuple[int, ...]:
+    calibrated = range(len(calibration.cameras))
+    usable = [camera for camera in calibrated if camera in present]
+    chosen = settings.cameras or tuple(usable[:_STEREO])
+    if not chosen or not set(chosen) <= set(usable):
+        wanted = f"dataset.cameras is {list(chosen)}, but " if chosen else ""
+        raise InputError(
+            f"{wanted}{where} has the cameras {sorted(present)} and {calibration.source} "
+            f"calibrates {list(calibrated)}. Use cameras that are in both."
+        )
+    return chosen
+
+
+def groundtruth_in(folder: File, names: Collection[str] = ()) -> Trajectory | None:
+    for name in (*names, *_GROUNDTRUTH_NAMES):
+        if (folder / name).is_file():
+            return read_trajectory(folder / name)
+    return None
+
+
+def rising_stamps(t_ns: np.ndarray, source: object) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct stamps in order, and the index at which each first occurs."""
+    distinct_ns, first = np.unique(t_ns, return_index=True)
+    if repeats := len(t_ns) - len(distinct_ns):
+        logger.warning(f"{source}: {repeats} frames repeat an earlier stamp and are left out.")
+    return distinct_ns, first

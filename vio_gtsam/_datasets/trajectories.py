@@ -1,0 +1,93 @@
+"""Trajectory files: TUM, EuRoC, TUM-VI's mocap CSV and VINS-Mono's result CSV."""
+
+import logging
+
+import numpy as np
+
+from vio_gtsam._datasets.quaternions import is_unit, rotation_of
+from vio_gtsam._errors import InputError
+from vio_gtsam._geometry import transform
+from vio_gtsam._sensors.state import Trajectory
+from vio_gtsam._text.cells import WHITESPACE
+from vio_gtsam._text.decoding import File
+from vio_gtsam._text.stamps import Pace
+from vio_gtsam._text.table import Column, Table
+
+logger = logging.getLogger("vio_gtsam")
+
+
+def _vector(name: str, pattern: str, axes: str = "xyz") -> tuple[Column, ...]:
+    return tuple(Column(name + axis, f"({pattern}){axis}(m|ms)?") for axis in axes)
+
+
+_POSITION = _vector("p", "|p|t|prsr|pos|position|translation")
+_WXYZ = _vector("q", "q|qrs|quat|quaternion|orientation|rotation", "wxyz")
+_VELOCITY = _vector("v", "v|vrsr|vel|velocity")
+_BIASES = _vector("bw", "bw|bg|bwrss|gyrobias") + _vector("ba", "ba|barss|accelbias")
+_ALL = _POSITION + _WXYZ + _VELOCITY + _BIASES
+_TUM = (*_POSITION, *_WXYZ[1:], _WXYZ[0])
+_CSV_BY_WIDTH = {8: _ALL[:7], 11: _ALL[:10], 17: _ALL}  # TUM-VI, VINS-Mono, EuRoC
+
+_PACE = Pace(min_step_s=2e-4, max_step_s=60.0)
+_MAX_VALUE = 1e100  # squares stay finite
+
+
+def read_trajectory(path: File) -> Trajectory:
+    """Poses in time order. Rows without a pose are left out with a warning, and so leave a gap."""
+    table = Table(path, _ALL, _PACE, "seconds" if path.suffix != ".csv" else "nanoseconds")
+    located = table.locate(_columns_of(table))
+    _check_metres(table, located)
+    rows = table.read(located)
+    by_column = dict(zip(located.values(), rows.columns, strict=True))
+    values = np.column_stack([by_column[column] for column in _ALL if column in by_column])
+    wxyz = values[:, 3:7]
+    damaged = (np.abs(wxyz) < _MAX_VALUE).all(axis=1) & wxyz.any(axis=1) & ~is_unit(wxyz)
+    if damaged.any():
+        raise InputError(
+            f"{path}, line {rows.line[damaged][0]}: the quaternion {wxyz[damaged][0].tolist()} "
+            "is not of unit length. Check the order of the columns."
+        )
+    return trajectory_of(rows.t_ns, values, str(path))
+
+
+def trajectory_of(t_ns: np.ndarray, values: np.ndarray, source: str) -> Trajectory:
+    """From rows (n, 7, 10 or 16) in EuRoC's order: position, wxyz, velocity, biases."""
+    usable = (np.abs(values) < _MAX_VALUE).all(axis=1) & is_unit(values[:, 3:7])
+    if not usable.any():
+        raise InputError(f"{source} has no valid pose. Check that it is the trajectory you meant.")
+    kept_ns, first_rows = np.unique(t_ns[usable], return_index=True)
+    if len(kept_ns) < len(t_ns):
+        logger.warning(
+            f"{source}: {len(t_ns) - len(kept_ns)} poses are NaN, empty or repeat a stamp, "
+            "and are left out."
+        )
+    values = values[usable][first_rows]
+    T_world_body = transform(rotation_of(values[:, 3:7]), values[:, :3])
+    extras = [values[:, start : start + 3] for start in range(7, values.shape[1], 3)]
+    return Trajectory(kept_ns, T_world_body, *extras)
+
+
+def _columns_of(table: Table) -> tuple[Column, ...]:
+    for columns in reversed(_CSV_BY_WIDTH.values()):
+        if table.names(columns):
+            return columns
+    # Only habit tells the quaternion's order now: TUM files have spaces and seconds, with w last;
+    # the others have commas and nanoseconds, with w first.
+    delimiter, width = table.layout.delimiter, table.layout.width
+    if width != len(_TUM) + 1:
+        return _CSV_BY_WIDTH.get(width, _TUM)
+    if delimiter is WHITESPACE or (delimiter == "\t" and table.unit == "seconds"):
+        return _TUM
+    if delimiter != "\t" and table.unit == "nanoseconds":
+        return _CSV_BY_WIDTH[width]
+    raise InputError(
+        f"{table.file} could hold its quaternions as x y z w (TUM) or as w x y z (EuRoC). "
+        "Add a header line that says which, such as: timestamp, px, py, pz, qx, qy, qz, qw"
+    )
+
+
+def _check_metres(table: Table, located: dict[int, Column]) -> None:
+    for position, column in located.items():
+        unit = table.header[position].unit if table.header else ""
+        if column in _POSITION and unit in ("mm", "cm", "km", "ft", "in"):
+            raise InputError(f"{table.file}: positions are in {unit}. Convert them to metres.")

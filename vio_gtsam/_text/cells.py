@@ -1,0 +1,55 @@
+"""The cells of one line of a table, and the numbers in them."""
+
+import csv
+import re
+
+WHITESPACE = None  # as a delimiter: any run of spaces and tabs
+
+_NUMBER = re.compile(r"[-+]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]{1,3})?|nan|inf(inity)?)", re.I)
+# One comma or point could be a decimal mark, so only two or more are taken to group digits.
+_GROUPED = re.compile(r"[0-9]{1,3}(([,.])[0-9]{3}(\2[0-9]{3})+|([ '][0-9]{3})+)")
+_MISSING = {"", "na", "n/a", "#n/a", "null", "none"}
+_TYPOGRAPHY = str.maketrans(
+    {"\u00a0": " ", "\u202f": " ", "\u2212": "-"} | dict.fromkeys("\ufeff\u200b\x1a\0")
+)
+
+
+def split_cells(line: str, delimiter: str | None) -> list[str]:
+    """Trimmed and unquoted, without the empty cells at the end."""
+    if not (line.isascii() and line.isprintable()):
+        line = line.translate(_TYPOGRAPHY)
+    if delimiter is WHITESPACE:
+        cells = line.split()
+    elif '"' in line:
+        cells = _split_quoted(line, delimiter)
+    else:
+        cells = line.split(delimiter)
+    # Spreadsheets keep long numbers as text by writing '123 or ="123".
+    cells = [cell.strip().removeprefix('="').strip("\"'") for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _split_quoted(line: str, delimiter: str) -> list[str]:
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        return [line]
+
+
+def plain_number(cell: str, decimal_mark: str) -> str | None:
+    """The number as Python spells it, "nan" for a missing value, and None for anything else."""
+    if decimal_mark == "." or "." not in cell:
+        number = cell.replace(decimal_mark, ".")
+        if _NUMBER.fullmatch(number):
+            return number
+    if _GROUPED.fullmatch(cell):
+        return re.sub("[^0-9]", "", cell)
+    return "nan" if cell.lower() in _MISSING else None
+
+
+def decimal_mark_of(cell: str) -> str | None:
+    """The mark under which the cell is a number: "" if under both, None if under neither."""
+    marks = [mark for mark in ".," if plain_number(cell, mark) not in (None, "nan")]
+    return None if not marks else "" if len(marks) == 2 else marks[0]

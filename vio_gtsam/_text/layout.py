@@ -1,0 +1,81 @@
+"""Finds out from a table's first lines how it is written."""
+
+import re
+from dataclasses import dataclass
+from statistics import median
+
+from vio_gtsam._errors import InputError
+from vio_gtsam._text.cells import WHITESPACE, decimal_mark_of, split_cells
+
+_SAMPLE_ROWS = 40
+_DELIMITERS = (";", "\t", ",", "|", WHITESPACE)  # the first wins a tie
+_COMMENT_MARKS = ("#", "%", "//")
+_UNIT = re.compile(r"\s*[\[(]([^][()]*)[])]")
+
+
+@dataclass(frozen=True)
+class Heading:
+    name: str  # lower case letters and digits only
+    unit: str  # what stood in brackets, or else after the last underscore
+
+
+@dataclass(frozen=True)
+class Layout:
+    delimiter: str | None
+    decimal_mark: str
+    width: int
+    preamble: tuple[str, ...]  # the lines above the first row: titles, comments, the header
+
+    def headings(self, line: str) -> list[Heading]:
+        """The line read as a header."""
+        line = line.lstrip("#%/ ").lower()
+        cells = split_cells(line, self.delimiter)
+        if self.delimiter is WHITESPACE or len(cells) == 1 < self.width:
+            cells = re.findall(r"[^\s,;\[(]+(?:\s*[\[(][^][()]*[])])?", line)
+        return [_heading(cell) for cell in cells]
+
+
+def is_comment(line: str) -> bool:
+    return line.lstrip(' \t"').startswith(_COMMENT_MARKS)
+
+
+def find_layout(lines: list[str], source: str) -> Layout:
+    sample = []
+    for line in lines:
+        if not is_comment(line) and re.search("[0-9]", line):
+            sample.append(line)
+            if len(sample) == _SAMPLE_ROWS:
+                break
+    delimiter = max(_DELIMITERS, key=lambda delimiter: _share_of_numbers(sample, delimiter))
+    rows = [split_cells(line, delimiter) for line in sample]
+    counts = [_count_numbers(cells) for cells in rows]
+    if not any(counts):
+        raise InputError(f"{source} has no rows of numbers. Check that it is the file you meant.")
+    # A title may hold a number or two, and a damaged row may lack some.
+    usual_count = median(count for count in counts if count)
+    kept = [index for index, count in enumerate(counts) if count > usual_count / 2]
+    marks = [decimal_mark_of(cell) for index in kept for cell in rows[index]]
+    widths = [len(rows[index]) for index in kept]
+    return Layout(
+        delimiter,
+        decimal_mark="," if marks.count(",") > marks.count(".") else ".",
+        width=max(widths, key=widths.count),
+        preamble=tuple(lines[: lines.index(sample[kept[0]])]),
+    )
+
+
+def _count_numbers(cells: list[str]) -> int:
+    return sum(decimal_mark_of(cell) is not None for cell in cells)
+
+
+def _share_of_numbers(lines: list[str], delimiter: str | None) -> float:
+    if delimiter is not WHITESPACE and 2 * sum(delimiter in line for line in lines) < len(lines):
+        return -1.0
+    rows = [split_cells(line, delimiter) for line in lines]
+    return sum(map(_count_numbers, rows)) / max(1, sum(map(len, rows)))
+
+
+def _heading(cell: str) -> Heading:
+    brackets = _UNIT.search(cell)
+    unit = brackets[1].strip() if brackets else re.split("[_ ]", " " + cell)[-1]
+    return Heading(re.sub("[^a-z0-9]", "", _UNIT.sub("", cell)), unit)
