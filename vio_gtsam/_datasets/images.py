@@ -12,8 +12,7 @@ from vio_gtsam._sensors.measurements import ImageFrame
 
 logger = logging.getLogger("vio_gtsam")
 
-STEREO_TOLERANCE_NS = 2_000_000  # two cameras' images this close in time are one frame
-
+_STEREO_TOLERANCE_NS = 2_000_000  # two cameras' images this close in time are one frame
 _MAX_WARNINGS = 5
 _PNG_START, _JPEG_START, _JPEG_END = b"\x89PNG\r\n\x1a\n", b"\xff\xd8", b"\xff\xd9"
 _JPEG_SIZE_MARKERS = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
@@ -59,6 +58,18 @@ def _stated_size(data: bytes) -> tuple[int, int]:
     except (IndexError, struct.error):
         raise UnreadableImage("it is cut short") from None
     return width, height
+
+
+def paired_rows(frame_t_ns: np.ndarray, t_ns: np.ndarray, source: object) -> np.ndarray:
+    """For each frame, the index into a second camera's rising stamps `t_ns`, or -1."""
+    rows = np.searchsorted(t_ns, frame_t_ns - _STEREO_TOLERANCE_NS).clip(max=len(t_ns) - 1)
+    unpaired = np.abs(t_ns[rows] - frame_t_ns) > _STEREO_TOLERANCE_NS
+    if unpaired.any():
+        logger.warning(
+            f"{source} has no image within {_STEREO_TOLERANCE_NS / 1e6:g} ms of {unpaired.sum()} "
+            f"of the {len(rows)} frames. These are used with one camera."
+        )
+    return np.where(unpaired, -1, rows)
 
 
 def image_frames(

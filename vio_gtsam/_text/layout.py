@@ -30,7 +30,9 @@ class Layout:
         """The line read as a header."""
         line = line.lstrip("#%/ ").lower()
         cells = split_cells(line, self.delimiter)
-        if self.delimiter is WHITESPACE or len(cells) == 1 < self.width:
+        if self.width == 1:
+            cells = [" ".join(cells)]
+        elif self.delimiter is WHITESPACE or len(cells) == 1:
             cells = re.findall(r"[^\s,;\[(]+(?:\s*[\[(][^][()]*[])])?", line)
         return [_heading(cell) for cell in cells]
 

@@ -76,6 +76,7 @@ class Table:
         self.layout = find_layout(lines, str(file))
         self.header = self._find_header(known)
         named = [i for i, heading in enumerate(self.header) if _STAMP_NAME.fullmatch(heading.name)]
+        self.names_stamp = bool(named)
         self._stamp_position = named[0] if named else 0
         stamps = self._first_stamps(lines[len(self.layout.preamble) :])
         stated = self.header[self._stamp_position].unit if self.header else ""

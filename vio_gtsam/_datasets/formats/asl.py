@@ -1,6 +1,5 @@
 """The ASL layout of EuRoC and TUM-VI, as the sequence folder, its mav0, or its zip file."""
 
-import logging
 import re
 import zipfile
 from collections.abc import Iterator, Sequence
@@ -13,11 +12,11 @@ import numpy as np
 from vio_gtsam._config.dataset import DatasetSettings
 from vio_gtsam._datasets.calibration.files import parent_of
 from vio_gtsam._datasets.images import (
-    STEREO_TOLERANCE_NS,
     PendingImage,
     UnreadableImage,
     decode,
     image_frames,
+    paired_rows,
 )
 from vio_gtsam._datasets.imu import read_imu
 from vio_gtsam._datasets.limits import MAX_IMAGE_FILE_BYTES, MAX_ZIP_EXPANSION
@@ -33,8 +32,6 @@ from vio_gtsam._errors import InputError
 from vio_gtsam._sensors.measurements import ImageFrame
 from vio_gtsam._text.decoding import READ_ERRORS, UNDECODABLE, File
 from vio_gtsam._text.table import Column, Table
-
-logger = logging.getLogger("vio_gtsam")
 
 DESCRIPTION = "a EuRoC or TUM-VI sequence: its folder, its mav0 (with cam0 and imu0), or its zip"
 
@@ -63,15 +60,14 @@ def read(path: Path, settings: DatasetSettings) -> Source:
     if not present:
         raise InputError(f"{mav0} has no cam0/data.csv, the list of images. Check the download.")
     cameras = choose_cameras(settings, calibration, present, mav0)
-    indexes = [_read_index(mav0 / f"cam{camera}") for camera in cameras]
-    for other in indexes[1:]:
-        _warn_of_unpaired(indexes[0], other)
+    first, *others = (_read_index(mav0 / f"cam{camera}") for camera in cameras)
+    indexes = [first, *(other.paired_with(first) for other in others)]
     return Source(
         name=name,
         calibration=calibration,
         cameras=cameras,
         imu=read_imu(mav0 / "imu0" / "data.csv"),
-        frame_t_ns=indexes[0].t_ns,
+        frame_t_ns=first.t_ns,
         frames=partial(_frames, indexes, calibration.sizes_px(cameras)),
         has_images=True,
         groundtruth=partial(groundtruth_in, mav0, _GROUNDTRUTH_NAMES),
@@ -105,15 +101,14 @@ class _Index:
 
     folder: File
     t_ns: np.ndarray
-    names: np.ndarray
+    names: np.ndarray  # None where the camera has no image
 
-    def row_at(self, t_ns: int) -> int | None:
-        row = int(np.searchsorted(self.t_ns, t_ns - STEREO_TOLERANCE_NS))
-        nearby = row < len(self.t_ns) and self.t_ns[row] <= t_ns + STEREO_TOLERANCE_NS
-        return row if nearby else None
+    def paired_with(self, first: "_Index") -> "_Index":
+        rows = paired_rows(first.t_ns, self.t_ns, self.folder)
+        return _Index(self.folder, first.t_ns, np.append(self.names, [None])[rows])
 
-    def image(self, row: int | None) -> PendingImage | None:
-        if row is None:
+    def image(self, row: int) -> PendingImage | None:
+        if self.names[row] is None:
             return None
         file = self.folder / "data" / self.names[row]
         return str(file), partial(_load, file)
@@ -135,21 +130,12 @@ def _read_index(folder: File) -> _Index:
     return _Index(folder, t_ns, names[first])
 
 
-def _warn_of_unpaired(first: _Index, other: _Index) -> None:
-    if unpaired := sum(other.row_at(t_ns) is None for t_ns in first.t_ns.tolist()):
-        logger.warning(
-            f"{other.folder} has no image within {STEREO_TOLERANCE_NS / 1e6:g} ms of {unpaired} "
-            f"of the {len(first.t_ns)} frames. These are used with one camera."
-        )
-
-
 def _frames(
     indexes: Sequence[_Index], sizes_px: Sequence[tuple[int, int]], first_ns: int, last_ns: int
 ) -> Iterator[ImageFrame]:
-    first, *others = indexes
     pending = (
-        (t_ns, [first.image(row), *(other.image(other.row_at(t_ns)) for other in others)])
-        for row, t_ns in enumerate(first.t_ns.tolist())
+        (t_ns, [index.image(row) for index in indexes])
+        for row, t_ns in enumerate(indexes[0].t_ns.tolist())
         if first_ns <= t_ns <= last_ns
     )
     return image_frames(pending, sizes_px)
