@@ -24,7 +24,7 @@ def simulate(
     ] = None,
     overwrite: Overwrite = False,
 ) -> None:
-    """Write a simulated recording, as the simulation.* settings describe it."""
+    """Write a recording from the simulation.* settings."""
     from vio_gtsam._config.loading import load_config, parse_overrides
     from vio_gtsam._datasets.writing import write_recording
     from vio_gtsam._pipeline import folder
@@ -40,6 +40,5 @@ def simulate(
     folder.check_writable(out, folder.TRACK_FILES, config, overwrite)
     recording = simulated_recording(config)
     folder.clear(out, folder.TRACK_FILES)
-    with folder.writing(out):
-        write_recording(recording, out)
+    write_recording(recording, out)
     print(f"Wrote {len(recording.frame_t_ns)} frames and {len(recording.imu)} IMU samples to {out}")

@@ -97,10 +97,19 @@ def _file_entries(path: Path, extended_by: tuple[Path, ...] = ()) -> dict[str, _
 
 
 def _entries(settings: Mapping[str, Any], folder: Path, origin: str) -> dict[str, _Entry]:
-    return {
-        key: _Entry(_anchored(key, value, folder), origin)
-        for key, value in _flattened(settings, origin)
-    }
+    entries = {}
+    for key, value in _flattened(settings, origin):
+        kinds = _alternatives(SETTINGS[key].annotation)
+        if key in entries:
+            raise InputError(_from(origin, f"{key} is given twice. Keep one."))
+        if isinstance(value, bool) and bool not in kinds:  # pydantic would take it for 0 or 1
+            raise InputError(_from(origin, f"{key} is {value}, but it is not a switch."))
+        if Path in kinds and isinstance(value, str | Path):
+            if not str(value) or "\0" in str(value):
+                raise InputError(_from(origin, f"{key} is {value!r}, which cannot be a path."))
+            value = _anchored(key, value, folder)
+        entries[key] = _Entry(value, origin)
+    return entries
 
 
 def _flattened(settings: Mapping, origin: str, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -127,18 +136,15 @@ def _unknown(key: str) -> str:
     return f"unknown setting {key}. Did you mean {nearest}? `vio-gtsam config` lists them all."
 
 
-def _anchored(key: str, value: Any, folder: Path) -> Any:
-    """Makes a path absolute. Other values, and names that stand for no file, stay as they are."""
-    kinds = _alternatives(SETTINGS[key].annotation)
-    if Path not in kinds or not isinstance(value, str | Path) or value in kinds:
-        return value
+def _anchored(key: str, value: str | Path, folder: Path) -> Path:
+    """Absolute, unless it is a recording's short name and there is no such file."""
     path = os.path.abspath(folder / os.path.expanduser(value))
     is_short_name = key == "dataset.path" and str(value) in _SHORT_NAMES
     return Path(value) if is_short_name and not os.path.exists(path) else Path(path)
 
 
 def _alternatives(annotation: Any) -> list[Any]:
-    """The types and literal values in a union."""
+    """The types that an annotation is made of."""
     parts = get_args(annotation)
     return [kind for part in parts for kind in _alternatives(part)] if parts else [annotation]
 

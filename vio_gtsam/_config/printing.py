@@ -1,6 +1,7 @@
 """The configuration as text: plain YAML, YAML with explanations, and the manual's page."""
 
 import inspect
+import re
 import textwrap
 from collections.abc import Iterator
 from functools import reduce
@@ -25,11 +26,21 @@ _UNITS = {
     "_m": "m",
     "_s": "s",
 }
+_STYLE: dict[str, Any] = {"width": 2**31, "allow_unicode": True}  # a value stays on its line
+
+
+class _Dumper(yaml.SafeDumper):
+    """Quotes text such as 1e3, which PyYAML takes for text, but our loader for a number."""
+
+
+_Dumper.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"[-+]?[.0-9][-+.0-9eE_]*$"), list("-+.0123456789")
+)
 
 
 def as_yaml(config: Config) -> str:
     """Every setting, so that the file means the same whatever the defaults become."""
-    return yaml.safe_dump(config.model_dump(mode="json"), sort_keys=False, allow_unicode=True)
+    return yaml.dump(config.model_dump(mode="json"), None, _Dumper, sort_keys=False, **_STYLE)
 
 
 def as_explained_yaml(config: Config) -> str:
@@ -68,7 +79,7 @@ def _explained_lines(values: dict[str, Any], prefix: str) -> Iterator[str]:
 
 
 def _inline(value: Any) -> str:
-    listed = yaml.safe_dump([value], default_flow_style=True, width=2**31, allow_unicode=True)
+    listed = yaml.dump([value], None, _Dumper, default_flow_style=True, **_STYLE)
     return listed.strip()[1:-1]
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from vio_gtsam._datasets.limits import MAX_OBSERVATIONS_PER_FRAME
 from vio_gtsam._errors import InputError
 from vio_gtsam._sensors.measurements import ImageFrame, ImuSamples, TrackedFrame
 from vio_gtsam._sensors.rig import Rig
@@ -31,6 +32,8 @@ def tracked_frame(
     """Observations whose pixels are not finite are left out."""
     ids, cameras = _integers(track_id, "track_id"), _integers(camera, "camera")
     pixels = _rows(uv_px, (len(ids), 2), "uv_px")
+    if len(ids) > MAX_OBSERVATIONS_PER_FRAME:
+        raise InputError(f"A frame may have at most {MAX_OBSERVATIONS_PER_FRAME:,} observations.")
     if len(cameras) not in (1, len(ids)) or not np.isin(cameras, range(len(rig.cameras))).all():
         raise InputError(
             f"camera must be one index below {len(rig.cameras)}, or one for each observation."

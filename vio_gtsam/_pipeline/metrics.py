@@ -23,8 +23,9 @@ _log = logging.getLogger("vio_gtsam")
 _MAX_WARNINGS = 200
 # Odometry that works is off by about a hundredth of its path, and by centimetres at rest.
 _DIVERGED_SHARE_OF_PATH = 0.1
+_DIVERGED_M_PER_M = 0.5
 _DIVERGED_AT_LEAST_M = 0.5
-_MUCH_DEGRADED_SHARE = 0.2
+_TOLERATED_SHARES = {Status.DEGRADED: 0.2, Status.INITIALISING: 0.5}
 _LIBRARIES = ("gtsam", "numpy", "numba", "scipy", "evo", "opencv-python-headless")
 
 
@@ -74,20 +75,27 @@ def progress_metrics(playback: Playback, outcome: str, warnings: list[str]) -> d
 def judge(playback: Playback, scores: dict[str, Any]) -> str:
     """The outcome of a run that reached the end. Warns of all that is not good."""
     status = playback.history.frames().status
-    degraded_share = (status == Status.DEGRADED).mean()
-    if degraded_share > _MUCH_DEGRADED_SHARE:
-        _log.warning("%.0f%% of the frames are degraded: see frames.csv.", 100 * degraded_share)
+    for poor, tolerated in _TOLERATED_SHARES.items():
+        if (share := (status == poor).mean()) > tolerated:
+            _log.warning("%.0f%% of the frames have the status %s.", 100 * share, poor)
     if status[-1] == Status.LOST:
         _log.warning("The run ended lost: its last poses only repeat the last good one.")
         return "lost"
-    ate_m, path_m = scores.get("ate_rmse_m", 0.0), scores.get("path_length_m", 0.0)
-    if not ate_m <= max(_DIVERGED_SHARE_OF_PATH * path_m, _DIVERGED_AT_LEAST_M):
+    if scores and not _follows_truth(scores):
+        ate_m, path_m = scores["ate_rmse_m"], scores["path_length_m"]
         _log.warning("The run diverged: its ATE is %.2f m on a path of %.1f m.", ate_m, path_m)
         return "diverged"
     if losses := sum(event.kind == "lost" for event in playback.history.events):
         _log.warning("The run was lost %d time(s); the motion while it was is missing.", losses)
         return "recovered"
     return "completed"
+
+
+def _follows_truth(scores: dict[str, Any]) -> bool:
+    """A path that loops for long bounds the ATE of even a useless estimate, so RPE counts too."""
+    ate_m, drift = scores["ate_rmse_m"], scores["rpe_m_per_m"] or 0.0
+    in_proportion = ate_m <= _DIVERGED_SHARE_OF_PATH * scores["path_length_m"]
+    return ate_m <= _DIVERGED_AT_LEAST_M or (in_proportion and drift <= _DIVERGED_M_PER_M)
 
 
 def calibration_metrics(estimate: CalibrationEstimate, given: Rig) -> dict[str, Any]:

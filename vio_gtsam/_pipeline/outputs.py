@@ -9,6 +9,7 @@ from typing import Any, Self
 from vio_gtsam._config.printing import as_yaml
 from vio_gtsam._config.schema import Config
 from vio_gtsam._datasets.calibration.kalibr import write_kalibr
+from vio_gtsam._datasets.writing import TrackWriter
 from vio_gtsam._errors import InputError
 from vio_gtsam._estimator.results import Status
 from vio_gtsam._pipeline.folder import RUN_FILES, RUNS, clear, link_latest, replace_text, writing
@@ -74,17 +75,8 @@ class RunFolder:
             self.watchers.append(self._live_view(files))
 
     def _track_export(self, files: ExitStack) -> Watcher:
-        from vio_gtsam._datasets.writing import TrackWriter
-
-        folder = self._path / "tracks"
-        with writing(folder):
-            writer = files.enter_context(closing(TrackWriter(folder, self._playback.recording)))
-
-        def export(step: Step) -> None:
-            with writing(folder):
-                writer.add(step.seen.tracks)
-
-        return export
+        writer = files.enter_context(TrackWriter(self._path / "tracks", self._playback.recording))
+        return lambda step: writer.add(step.seen.tracks)
 
     def _live_view(self, files: ExitStack) -> Watcher:
         view = LiveView(self._playback.recording.rig, self._path / "view.rrd")

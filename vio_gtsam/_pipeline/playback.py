@@ -2,17 +2,17 @@
 
 import logging
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from typing import NamedTuple
 
 from vio_gtsam._config.schema import Config
 from vio_gtsam._datasets.recording import Recording
+from vio_gtsam._diagnosis import MotionWatcher, act_on, quick_findings
 from vio_gtsam._errors import EstimationError
 from vio_gtsam._estimator.estimator import Estimator
 from vio_gtsam._estimator.results import Estimate
 from vio_gtsam._pipeline.history import History
-from vio_gtsam._pipeline.inspection import Inspection
 from vio_gtsam._pipeline.sources import starting_truth, true_state
 from vio_gtsam._pipeline.stream import Stream
 from vio_gtsam._pipeline.timings import Timings
@@ -43,8 +43,8 @@ class Playback:
         self.recording, self.config, self.timings = recording, config, timings
         self.history = History()
         self.last_keyframes: tuple[State, ...] = ()  # those still in the window at the end
-        self._inspection = Inspection(recording)
-        self._inspection.check_recording()
+        act_on(quick_findings(recording, config.dataset))
+        self._motion = MotionWatcher(recording.rig, recording.imu, config.dataset)
         from_truth = config.initialization.method == "groundtruth"
         self._truth = starting_truth(recording) if from_truth else None
         self._stream: Stream | None = None
@@ -55,14 +55,19 @@ class Playback:
         return self._stream.estimator
 
     def play(self, watchers: Sequence[Watcher]) -> None:
-        try:
-            with closing(seen_frames(self.recording, self.config.frontend)) as frames:
+        with closing(seen_frames(self.recording, self.config.frontend)) as frames:
+            try:
                 for number, seen in enumerate(frames, 1):
+                    act_on(self._motion.add(seen.tracks))
                     self._play_frame(number, seen, watchers)
-            self._check_initialised()
-        except EstimationError:
-            self._inspection.check_motion()  # a fault in the input is the better explanation
-            raise
+                self._check_initialised()
+            except EstimationError:
+                self._look_for_cause(frames)
+                raise
+        if not self._motion.done:
+            # Too little motion for a verdict is worth a warning only if the run went wrong.
+            was_lost = any(event.kind == "lost" for event in self.history.events)
+            act_on([f for f in self._motion.findings() if was_lost or f.severity == "error"])
         self.last_keyframes = self.estimator.finish()
         self.history.add_smoothed(self.last_keyframes)
 
@@ -81,7 +86,6 @@ class Playback:
             for watch in watchers:
                 watch(step)
             self.timings.add(seen.stage_s | {"writing": time.perf_counter() - estimated_s})
-            self._inspection.add(seen.tracks)
             self._announce(estimate)
 
     def _start(self, t_ns: int) -> Stream | None:
@@ -100,8 +104,13 @@ class Playback:
             level = logging.INFO if event.kind in _GOOD_NEWS else logging.WARNING
             elapsed_s = (event.t_ns - self.recording.frame_t_ns[0]) / 1e9
             _log.log(level, "At %.2f s: %s", elapsed_s, event.message)
-            if event.kind == "lost":
-                self._inspection.check_motion()
+
+    def _look_for_cause(self, remaining: Iterator[Seen]) -> None:
+        """A fault in the input is the better explanation of a failure: read on to a verdict."""
+        while not self._motion.done and (seen := next(remaining, None)):
+            act_on(self._motion.add(seen.tracks))
+        if not self._motion.done:
+            act_on(self._motion.findings())
 
     def _check_initialised(self) -> None:
         name, latest = self.recording.name, self.history.latest

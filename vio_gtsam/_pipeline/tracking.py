@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from vio_gtsam._config.frontend import FrontendSettings
+from vio_gtsam._datasets.images import UnreadableImage, decode
 from vio_gtsam._datasets.recording import Recording
 from vio_gtsam._errors import InputError
 from vio_gtsam._pipeline.imu_buffer import spanning
@@ -56,12 +57,11 @@ class FrontEnd:
 
 
 def _read_mask(path: Path) -> np.ndarray:
-    import cv2
-
-    mask = cv2.imread(str(path), cv2.IMREAD_GRAYSCALE) if path.is_file() else None
-    if mask is None:
-        raise InputError(f"frontend.mask: cannot read {path}. Give a PNG or JPEG image.")
-    return mask
+    try:
+        return decode(path.read_bytes())
+    except (OSError, UnreadableImage) as error:
+        reason = getattr(error, "strerror", error)
+        raise InputError(f"frontend.mask: cannot read {path}: {reason}.") from error
 
 
 def seen_frames(recording: Recording, settings: FrontendSettings) -> Generator[Seen, None, None]:
