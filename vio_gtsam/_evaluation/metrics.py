@@ -26,6 +26,9 @@ _COVERED_INTERVAL_S = 1.0
 # Positions fix a rotation only if they spread in two directions by more than their error, and this.
 _NO_MOTION_M = 0.01
 _MOSTLY_SCORED = 0.9
+# Odometry that works is off by about a hundredth of its path, and by centimetres at rest.
+_DIVERGED_SHARE_OF_PATH = 0.1
+_DIVERGED_AT_LEAST_M = 0.5
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,11 @@ class Evaluation:
     coverage: float  # the share of the recording, or else of the ground truth, that has poses
     path_length_m: float  # of the ground truth, where it was compared
     notes: tuple[str, ...]  # why a figure is missing, or means less than it seems to
+
+    @property
+    def diverged(self) -> bool:
+        limit_m = max(_DIVERGED_SHARE_OF_PATH * self.path_length_m, _DIVERGED_AT_LEAST_M)
+        return self.ate_rmse_m > limit_m
 
     def as_dict(self) -> dict[str, Any]:
         """For metrics.json. A figure that does not apply is None."""

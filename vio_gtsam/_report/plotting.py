@@ -120,7 +120,7 @@ def _projected(paths: Sequence[Curve], across: int, up: int) -> Figure:
     figure, (plot,) = stacked_axes([f"{'xyz'[up]} (m)"], f"{'xyz'[across]} (m)")
     for path in paths:
         _, p_m = path.broken()
-        style = {"linestyle": "--", "linewidth": 1, "zorder": 3} if _is_truth(path) else {}
+        style: dict = {"linestyle": "--", "linewidth": 1, "zorder": 3} if _is_truth(path) else {}
         plot.plot(p_m[:, across], p_m[:, up], color=path.colour, label=path.label, **style)
     start_m = paths[0].values[0]
     plot.plot(start_m[across], start_m[up], "o", color=TRUTH_COLOUR, mfc="white", label="start")

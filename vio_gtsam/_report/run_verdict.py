@@ -10,9 +10,6 @@ from vio_gtsam._report import markup
 from vio_gtsam._report.markup import Html, Tone
 from vio_gtsam._report.run_data import RunData
 
-# Working odometry stays far below both: an error above both means that it diverged.
-_DIVERGED_SHARE_OF_PATH = 0.05
-_DIVERGED_M = 0.25
 _NOTABLE_DEGRADED_SHARE = 0.05
 
 _Tile = tuple[str, str, str]
@@ -29,9 +26,7 @@ def _headline(data: RunData) -> tuple[Tone, str]:
     frames, counts, scored = len(data.frames.t_ns), Counter(data.frames.status), data.evaluation
     if len(data.trajectory) == 0:
         return "bad", "No trajectory: the estimator never initialised."
-    if scored and scored.ate_rmse_m > max(
-        _DIVERGED_M, _DIVERGED_SHARE_OF_PATH * scored.path_length_m
-    ):
+    if scored and scored.diverged:
         error = f"{scored.ate_rmse_m:.2f} m on a path of {scored.path_length_m:.1f} m"
         return "bad", f"The estimate is far from the ground truth: {error}."
     if counts[Status.LOST] or any(event.kind == "lost" for event in data.events):

@@ -1,21 +1,29 @@
 """Runs independent tasks on the local cores or on a Dask cluster."""
 
+import logging
 import multiprocessing
 import os
 import signal
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
-from contextlib import contextmanager
+import threading
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import CancelledError, Executor, ProcessPoolExecutor, as_completed
+from contextlib import AbstractContextManager, contextmanager
 from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from vio_gtsam._errors import InputError
+from vio_gtsam._errors import EstimationError, InputError
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
+WORKER_DIED = "A worker process died. If it ran out of memory, use fewer workers."
+
+_log = logging.getLogger("vio_gtsam")
 _CONNECT_TIMEOUT_S = 10
+_LOST_WORKER_ERRORS = ("BrokenProcessPool", "KilledWorker")  # by name, since Dask is optional
+# A Dask worker may have several threads, but the log and the BLAS limit belong to its process.
+_ONE_TASK_AT_A_TIME = threading.RLock()
 
 
 def run_tasks(
@@ -23,27 +31,52 @@ def run_tasks(
     tasks: Iterable[Task],
     scheduler: str | None = None,
     workers: int | None = None,
-) -> Iterator[tuple[Task, Result]]:
+    if_fatal: Callable[[Task], Result] | None = None,
+) -> Generator[tuple[Task, Result], None, None]:
     """Yield each task with `function(task)`, in the order in which they finish.
 
     `function` is importable (or a `functools.partial` of one); tasks and results are picklable.
-    With `scheduler`, a Dask address, a task whose worker is lost runs again on another. Without
-    it, `workers` local processes are used, by default one per core.
+    They run on the Dask cluster at `scheduler`, or else in `workers` local processes, by default
+    one per core. A task whose worker is lost runs again. If it keeps killing its workers, its
+    result is `if_fatal(task)`; without that, EstimationError is raised.
     """
-    tasks = list(tasks)
-    processes = min(workers or _usable_cores(), len(tasks))
-    if not tasks or (scheduler is None and processes == 1):
-        yield from ((task, _on_one_thread(function, task)) for task in tasks)
+    tasks, processes = list(tasks), workers or _usable_cores()
+    if scheduler is None and min(processes, len(tasks)) <= 1:
+        yield from ((task, _alone_in_process(function, task)) for task in tasks)
         return
-    with _cluster(scheduler) if scheduler else _local_pool(processes) as executor:
-        pending = {executor.submit(_on_one_thread, function, task): task for task in tasks}
+    while tasks:
+        executor = _cluster(scheduler) if scheduler else _local_pool(processes)
+        lost = yield from _results(executor, function, tasks)
+        # Dask has tried its lost tasks several times. A local pool breaks as a whole, so those
+        # that may have been running get a process each, to tell which is to blame.
+        suspects = len(lost) if scheduler else processes
+        for task in lost[:suspects]:
+            if scheduler or (yield from _results(_local_pool(1), function, [task])):
+                if if_fatal is None:
+                    raise EstimationError(WORKER_DIED)
+                yield task, if_fatal(task)
+        tasks = lost[suspects:]
+
+
+def _results(
+    opened: AbstractContextManager[Executor], function: Callable[[Task], Result], tasks: list[Task]
+) -> Generator[tuple[Task, Result], None, list[Task]]:
+    """Yields what finishes, and returns the tasks that were lost with their worker, in order."""
+    lost = []
+    with opened as executor:
+        pending = {executor.submit(_alone_in_process, function, t): i for i, t in enumerate(tasks)}
         for future in as_completed(pending):
-            yield pending.pop(future), future.result()
+            index = pending.pop(future)
+            if type(future.exception()).__name__ in _LOST_WORKER_ERRORS:
+                lost.append(index)
+            else:
+                yield tasks[index], future.result()
+    return [tasks[index] for index in sorted(lost)]
 
 
-def _on_one_thread(function: Callable[[Task], Result], task: Task) -> Result:
-    """The cores are shared out by task, and sums must not depend on a worker's thread count."""
-    with threadpool_limits(1):
+def _alone_in_process(function: Callable[[Task], Result], task: Task) -> Result:
+    """Cores are shared out by task, and sums must not depend on a worker's thread count."""
+    with _ONE_TASK_AT_A_TIME, threadpool_limits(1):
         return function(task)
 
 
@@ -87,4 +120,9 @@ def _cluster(address: str) -> Iterator[Executor]:
             "`dask scheduler` printed, such as tcp://HOST:8786."
         ) from None
     with client:
-        yield client.get_executor(pure=False)
+        if not client.nthreads():
+            _log.warning("%s has no workers yet. Start some with: dask worker %s", address, address)
+        try:
+            yield client.get_executor(pure=False)
+        except CancelledError:
+            raise InputError(f"The connection to the Dask scheduler at {address} broke.") from None

@@ -1,0 +1,71 @@
+"""`vio-gtsam compare`."""
+
+import logging
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from vio_gtsam._cli.options import Assignments, Overwrite, Presets, configured
+from vio_gtsam._errors import EstimationError
+
+_MOST_WARNINGS = 10
+
+
+def compare(
+    sources: Annotated[
+        list[str],
+        typer.Argument(metavar="SOURCE...", help="As for run, or a folder of recordings."),
+    ],
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KEY=A,B,C|FILE",
+            help="The values to try, or a YAML file of them. Repeatable. Default: the gauges.",
+        ),
+    ] = None,
+    seeds: Annotated[
+        int | None,
+        typer.Option(metavar="N", min=1, max=100_000, help="Repeat sim with seeds 0 to N-1."),
+    ] = None,
+    add: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=FILE", help="Another system's trajectory, as a row. Repeatable."
+        ),
+    ] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="DIR", help="The comparison's folder. Give it again to resume."),
+    ] = None,
+    assignments: Assignments = None,
+    presets: Presets = None,
+    overwrite: Overwrite = False,
+    workers: Annotated[
+        int | None, typer.Option(metavar="N", min=1, help="Local processes. Default: one a core.")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster instead.")
+    ] = None,
+) -> None:
+    """Run every combination of settings on every recording, and tabulate the results."""
+    from vio_gtsam._pipeline.folder import default_folder
+    from vio_gtsam._sweep.plan import plan
+    from vio_gtsam._sweep.row import USABLE
+    from vio_gtsam._sweep.variations import read_variations
+
+    configs = [(source, configured(source, assignments, presets)) for source in sources]
+    jobs = plan(configs, read_variations(vary or (), seeds), add or ())
+
+    from vio_gtsam._sweep import compare as sweep
+
+    out = out or default_folder("compare")
+    comparison = sweep.compare(jobs, out, overwrite=overwrite, scheduler=scheduler, workers=workers)
+    warnings, log = comparison.warnings(), logging.getLogger("vio_gtsam")
+    for warning in warnings[:_MOST_WARNINGS]:
+        log.warning("%s", warning)
+    if len(warnings) > _MOST_WARNINGS:
+        log.warning("There are more in each run's metrics.json.")
+    print(f"{comparison.as_text()}\n\nFiles: {out}", flush=True)
+    if not any(row.outcome in USABLE for job, row in comparison.entries if not job.external):
+        raise EstimationError("No run gave a usable trajectory; each row says why.")

@@ -1,0 +1,149 @@
+"""A comparison's folder. What has finished there is not run again."""
+
+import json
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator, Sequence
+from dataclasses import asdict, dataclass
+from functools import lru_cache
+from pathlib import Path
+
+import numpy as np
+
+from vio_gtsam import __version__
+from vio_gtsam._config.schema import Config
+from vio_gtsam._errors import InputError
+from vio_gtsam._pipeline.folder import replace_text, writing
+from vio_gtsam._sweep.plan import Job, digest
+from vio_gtsam._sweep.row import FAILED, Row
+
+RESULT_FILES = ("comparison.csv", "comparison.md", "comparison.tex", "report.html")
+
+_PLAN, _ROW, _POSES = "comparison.json", "row.json", "plotted.npz"
+_RUNS, _TRACKS, _UNFINISHED = "runs", "tracked", "unfinished"
+_IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg")
+
+
+@dataclass(frozen=True)
+class Store:
+    """Workers write below unfinished/. Only the comparison's own process moves results out."""
+
+    path: Path  # absolute
+
+    def open(self, jobs: Sequence[Job], overwrite: bool) -> None:
+        """Refuses to lose an earlier result. A comparison that only adds jobs goes on from it."""
+        if os.path.lexists(self.path) and not self.path.is_dir():
+            raise InputError(f"{self.path} is not a folder. Choose another --out.")
+        names, earlier = [job.name for job in jobs], self._earlier_names()
+        if earlier is None:
+            for name in (*RESULT_FILES, _PLAN, _RUNS, _TRACKS, _UNFINISHED):
+                if os.path.lexists(self.path / name):
+                    raise InputError(
+                        f"{self.path} holds {name}, which is not from a comparison. "
+                        "Choose another --out."
+                    )
+        elif not overwrite and not set(earlier) <= set(names):
+            raise InputError(
+                f"{self.path} holds a comparison of other runs or settings. Repeat its command to "
+                "resume it, choose another --out, or replace it with --overwrite."
+            )
+        with writing(self.path):
+            self.path.mkdir(parents=True, exist_ok=True)
+            if overwrite:
+                self._clear(earlier or [])
+            replace_text(self.path / _PLAN, json.dumps({"runs": names}, indent=2) + "\n")
+            for name in (_RUNS, _UNFINISHED):
+                (self.path / name).mkdir(exist_ok=True)
+        _inputs_digest.cache_clear()
+
+    def close(self) -> None:
+        shutil.rmtree(self.path / _UNFINISHED, ignore_errors=True)
+
+    def scratch(self) -> Path:
+        """A new folder for one attempt: a worker given up for lost may still write in its own."""
+        if not (self.path / _UNFINISHED).is_dir():
+            raise InputError(
+                f"A worker cannot see {self.path}. Put --out on a file system that all workers "
+                "share, at the same path."
+            )
+        with writing(self.path):
+            return Path(tempfile.mkdtemp(dir=self.path / _UNFINISHED))
+
+    def folder_of(self, job: Job) -> Path:
+        return self.path / _RUNS / job.name
+
+    def tracks_of(self, config: Config) -> Path:
+        """The same file for all configs that would track the same images in the same way."""
+        settings = config.dataset, config.frontend, config.simulation
+        return self.path / _TRACKS / digest(settings, self._inputs(config, config.frontend.mask))
+
+    def keep(self, job: Job, row: Row, written: Path | None) -> None:
+        """`written` is the folder that the worker filled, if it got that far."""
+        folder = self.folder_of(job)
+        with writing(folder):
+            shutil.rmtree(folder, ignore_errors=True)
+            if written and written.is_dir():
+                written.rename(folder)
+            folder.mkdir(exist_ok=True)
+        replace_text(folder / _ROW, json.dumps({"inputs": self._inputs_of(job), **asdict(row)}))
+
+    def finished(self, job: Job) -> Row | None:
+        """None if it is still to run: it has not, or it failed, or its input has changed since."""
+        try:
+            saved = json.loads((self.folder_of(job) / _ROW).read_text(encoding="utf-8"))
+            inputs, row = saved.pop("inputs"), Row(**saved)
+        except (OSError, ValueError, LookupError, TypeError, AttributeError):
+            return None
+        return row if inputs == self._inputs_of(job) and row.outcome != FAILED else None
+
+    def poses(self, job: Job) -> dict[str, np.ndarray] | None:
+        path = self.folder_of(job) / _POSES
+        if not path.is_file():
+            return None
+        with np.load(path) as arrays:
+            return dict(arrays)
+
+    def _earlier_names(self) -> list[str] | None:
+        try:
+            return [*map(str, json.loads((self.path / _PLAN).read_text(encoding="utf-8"))["runs"])]
+        except (OSError, ValueError, LookupError, TypeError):
+            return None
+
+    def _clear(self, earlier: list[str]) -> None:
+        ours = [folder for folder in self.path.glob(f"{_RUNS}/*") if folder.name in earlier]
+        for folder in (*ours, self.path / _TRACKS):
+            shutil.rmtree(folder, ignore_errors=True)
+        for name in RESULT_FILES:
+            (self.path / name).unlink(missing_ok=True)
+
+    def _inputs_of(self, job: Job) -> str:
+        return self._inputs(job.config, job.config.frontend.mask, job.external)
+
+    def _inputs(self, config: Config, *others: Path | None) -> str:
+        dataset = config.dataset
+        paths = filter(None, (dataset.path, dataset.calibration, dataset.groundtruth, *others))
+        return digest(__version__, [_inputs_digest(path, self.path) for path in paths])
+
+
+def save_poses(folder: Path, poses: dict[str, np.ndarray]) -> None:
+    with writing(folder):
+        np.savez(folder / _POSES, allow_pickle=False, **poses)
+
+
+@lru_cache
+def _inputs_digest(path: Path, ignored: Path) -> str:
+    """Of the sizes and dates of a file, or of a folder's files. Its images only count by name."""
+
+    def marks() -> Iterator[object]:
+        for folder, inner, files in os.walk(path):
+            inner[:] = sorted(name for name in inner if Path(folder, name) != ignored)
+            for name in sorted(files):
+                is_image = name.lower().endswith(_IMAGE_SUFFIXES)
+                yield name if is_image else _size_and_date(Path(folder, name))
+
+    return digest(*marks()) if path.is_dir() else digest(_size_and_date(path))
+
+
+def _size_and_date(path: Path) -> tuple[int, int] | None:
+    return (path.stat().st_size, path.stat().st_mtime_ns) if path.exists() else None
