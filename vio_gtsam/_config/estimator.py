@@ -11,11 +11,11 @@ class GaugeSettings(Section):
     """How global position and yaw, which no measurement determines, are chosen."""
 
     mode: Literal["fixed", "prior", "free"] = "prior"
-    """fixed holds the first keyframe's position and yaw, prior penalises them, free does neither."""
+    """fixed holds the first keyframe's position and yaw; prior penalises them; free does not."""
     prior_weight: float = 1e8
     """1/σ² on position (1/m²) and yaw (1/rad²) in prior mode, up to 1e12; 0 means free."""
-    damping_weight: float = Field(1e6, ge=1e2, le=1e12)
-    """1/σ² of the damping that picks the step in free mode. It never enters the marginal."""
+    damping_weight: float = Field(1e8, ge=1e2, le=1e12)
+    """1/σ² of the damping on the oldest pose that picks each step. It enters no marginal."""
 
     @field_validator("prior_weight")
     @classmethod
@@ -28,6 +28,44 @@ class GaugeSettings(Section):
                 "use 0 or gauge.mode: free"
             )
         return weight
+
+
+class StatePriors(Section):
+    """Sigmas of the first state."""
+
+    tilt_rad: float = Field(0.3, ge=1e-6, le=10)
+    """Roll and pitch."""
+    velocity_m_s: float = Field(3.0, ge=1e-6, le=1e3)
+    """Velocity."""
+    gyro_bias_rad_s: float = Field(0.1, ge=1e-7, le=10)
+    """Gyro bias."""
+    accel_bias_m_s2: float = Field(0.1, ge=1e-6, le=10)
+    """Accelerometer bias."""
+
+
+class GroundTruthPriors(StatePriors):
+    """Sigmas of the first state when it is taken from ground truth."""
+
+    tilt_rad: float = Field(1e-3, ge=1e-6, le=10)
+    """Roll and pitch."""
+    velocity_m_s: float = Field(5e-3, ge=1e-6, le=1e3)
+    """Velocity."""
+    gyro_bias_rad_s: float = Field(5e-4, ge=1e-7, le=10)
+    """Gyro bias."""
+    accel_bias_m_s2: float = Field(0.01, ge=1e-6, le=10)
+    """Accelerometer bias."""
+
+
+class PriorSettings(StatePriors):
+    """Sigmas of the first state and of the calibration."""
+
+    extrinsic_rotation_rad: float = Field(0.03, ge=1e-6, le=1)
+    """Camera-to-IMU rotation, when it is estimated."""
+    extrinsic_translation_m: float = Field(0.03, ge=1e-6, le=1)
+    """Camera-to-IMU translation, when it is estimated."""
+    time_offset_s: float = Field(0.02, ge=1e-7, le=1)
+    """Offset between the clocks, when it is estimated."""
+    groundtruth: GroundTruthPriors = GroundTruthPriors()
 
 
 class FactorSettings(Section):
@@ -48,11 +86,54 @@ class SmootherSettings(Section):
     """First-estimate Jacobians. Without them yaw looks observable."""
 
 
+class KeyframeSettings(Section):
+    """When the smoother is updated, and which of its states stay in the window."""
+
+    interval_s: float = Field(0.3, ge=0, le=2)
+    """Time between updates. Frames in between are used too; their poses follow the IMU."""
+    min_tracked_share: float = Field(0.5, ge=0, le=1)
+    """An update comes early when less than this share of the last keyframe's tracks is left."""
+    min_parallax_px: float = Field(3.0, ge=0)
+    """Below this median parallax a state gives way to the next, and the old keyframes stay."""
+
+
+class LandmarkSettings(Section):
+    """How tracks are weighted, gated and kept."""
+
+    sigma_px: float = Field(1.0, ge=0.01, le=100)
+    """Noise of one observation, per axis."""
+    huber_sigmas: float = Field(2.5, gt=0)
+    """Errors beyond this many sigmas count linearly."""
+    gate_sigmas: float = Field(4.0, gt=0)
+    """Observations with a larger error are dropped."""
+    max_kept: int = Field(40, ge=0, le=500)
+    """Long tracks that stay in the smoother as variables (vins_batched only)."""
+
+
+class ZeroVelocitySettings(Section):
+    """Updates while standing still."""
+
+    enabled: bool = True
+    """Whether standing still is detected and used."""
+    max_flow_px: float = Field(0.7, gt=0)
+    """The rig stands still if the image as a whole moves less than this in two updates."""
+    sigma_m_s: float = Field(0.01, ge=1e-5, le=10)
+    """How far from zero the velocity then is."""
+
+
 class InitializationSettings(Section):
     """How the first state is found."""
 
     method: Literal["auto", "static", "dynamic", "groundtruth"] = "auto"
     """auto takes static or dynamic, whichever succeeds first. Only groundtruth reads the truth."""
+    max_velocity_sigma_m_s: float = Field(0.25, gt=0)
+    """A start in motion is refused while the velocity is less certain than this."""
+    max_tilt_sigma_rad: float = Field(0.035, gt=0)
+    """A start in motion is refused while roll or pitch is less certain than this."""
+    max_scale_sigma: float = Field(0.02, gt=0)
+    """Until the relative sigma of scale is below this, nothing is marginalised."""
+    patience_s: float = Field(2.4, ge=0, le=5)
+    """How long a start in motion waits for that scale before it gives poses all the same."""
 
 
 class ImuSettings(Section):
@@ -75,8 +156,12 @@ class EstimatorSettings(Section):
     """The part of the configuration that the estimator reads."""
 
     gauge: GaugeSettings = GaugeSettings()
+    priors: PriorSettings = PriorSettings()
     factors: FactorSettings = FactorSettings()
     smoother: SmootherSettings = SmootherSettings()
+    keyframes: KeyframeSettings = KeyframeSettings()
+    landmarks: LandmarkSettings = LandmarkSettings()
+    zero_velocity: ZeroVelocitySettings = ZeroVelocitySettings()
     initialization: InitializationSettings = InitializationSettings()
     imu: ImuSettings = ImuSettings()
     calibration: CalibrationSettings = CalibrationSettings()

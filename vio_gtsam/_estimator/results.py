@@ -59,3 +59,13 @@ class Landmarks:
 
     track_id: np.ndarray  # (n,)
     p_world_m: np.ndarray  # (n, 3)
+
+
+@dataclass(frozen=True)
+class KeyframeKeys:
+    """The GTSAM keys of one keyframe's variables."""
+
+    t_ns: int
+    pose: int  # Pose3, T_world_body
+    velocity: int  # 3-vector in the world frame
+    bias: int  # imuBias.ConstantBias

@@ -1,0 +1,64 @@
+"""Whether the estimate can still be believed."""
+
+import numpy as np
+
+from vio_gtsam._estimator.fitting import TrackFit
+from vio_gtsam._estimator.results import Status
+from vio_gtsam._estimator.window import Window
+
+_MIN_TRACKS = 6
+_MIN_INLIER_SHARE = 0.25
+_DISAGREEMENT_S = 2.0
+_MAX_VELOCITY_SIGMA_M_S = 2.0
+_MAX_GYRO_BIAS_RAD_S = 0.5
+_MAX_ACCEL_BIAS_M_S2 = 2.5
+
+
+class DivergedError(Exception):
+    """The estimate is beyond repair; the message says how that shows."""
+
+
+class Health:
+    def __init__(self) -> None:
+        self.status, self.inliers = Status.TRACKING, 0
+        self._disagreeing_since_ns: int | None = None
+
+    def review(self, window: Window, fit: TrackFit, velocity_covariance: np.ndarray) -> None:
+        bias, t_ns = window.bias(-1), window.keyframes[-1].frame.t_ns
+        _require(
+            "the velocity's sigma",
+            np.sqrt(velocity_covariance.trace()),
+            _MAX_VELOCITY_SIGMA_M_S,
+            "m/s",
+        )
+        _require("the gyro bias", np.linalg.norm(bias.gyroscope()), _MAX_GYRO_BIAS_RAD_S, "rad/s")
+        _require(
+            "the accelerometer bias",
+            np.linalg.norm(bias.accelerometer()),
+            _MAX_ACCEL_BIAS_M_S2,
+            "m/s²",
+        )
+
+        judged = int(np.count_nonzero(fit.testable & fit.in_view))
+        self.inliers = int(np.count_nonzero(fit.usable & fit.alive))
+        agrees = self.inliers >= _MIN_INLIER_SHARE * judged
+        if agrees or judged < _MIN_TRACKS:
+            self._disagreeing_since_ns = None
+        elif self._disagreeing_since_ns is None:
+            self._disagreeing_since_ns = t_ns
+        elif (t_ns - self._disagreeing_since_ns) * 1e-9 >= _DISAGREEMENT_S:
+            raise DivergedError(
+                f"only {self.inliers} of {judged} tracks agree with the IMU "
+                f"({_MIN_INLIER_SHARE:.0%} needed), and so for {_DISAGREEMENT_S:g} s"
+            )
+        is_young = len(window.keyframes) < 3  # no track can be long enough to be judged
+        sees = is_young or (agrees and self.inliers >= _MIN_TRACKS)
+        self.status = Status.TRACKING if sees else Status.DEGRADED
+
+    def status_of(self, tracks: int, has_imu_gap: bool) -> Status:
+        return Status.DEGRADED if tracks < _MIN_TRACKS or has_imu_gap else self.status
+
+
+def _require(what: str, value: float | np.floating, limit: float, unit: str) -> None:
+    if not value <= limit:
+        raise DivergedError(f"{what} reached {value:.2g} {unit} (limit {limit:g})")

@@ -1,0 +1,83 @@
+"""A first guess at velocity, gravity and scale, from a window whose rotations are known."""
+
+import numpy as np
+
+from vio_gtsam._estimator.frames import median
+from vio_gtsam._estimator.initialisation.start import NotYetError
+from vio_gtsam._estimator.window import Window
+from vio_gtsam._geometry import GRAVITY_M_S2, UP, rotated, transposed, unit
+
+_MIN_TRACKS = 8
+_REWEIGHTINGS = 4
+_DEPTH_RANGE_M = (0.7, 30.0)
+_GUESSED_DEPTH_M = 4.0
+
+
+def aligned_motion(window: Window) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Keyframe positions (K, 3) and velocities (K, 3), and the direction that is really up.
+
+    The window is one that the IMU alone has placed, starting from rest with a guessed gravity.
+    """
+    count = len(window.keyframes)
+    t_s = np.array(
+        [k.frame.t_imu_ns - window.keyframes[0].frame.t_imu_ns for k in window.keyframes]
+    )
+    t_s = t_s[:, None] * 1e-9
+    motions = [window.motion(slot) for slot in range(count)]
+    R = np.array([motion.attitude().matrix() for motion in motions])
+    lever_m = R @ window.T_body_cam[0, :3, 3]
+    inertial_m = np.array([motion.position() for motion in motions]) + lever_m
+    shape = _camera_path(*_keyframe_bearings(window))
+
+    # scale·shape = inertial + c + v·t + ½·tilt·t², where tilt is the error of the guessed gravity.
+    basis = np.hstack([np.ones_like(t_s), t_s, t_s**2 / 2])
+    beyond_basis = np.eye(count) - basis @ np.linalg.pinv(basis)
+    wiggle = beyond_basis @ shape
+    scale = (wiggle * inertial_m).sum() / max((wiggle**2).sum(), 1e-30)
+    if not _DEPTH_RANGE_M[0] < scale < _DEPTH_RANGE_M[1]:
+        scale = _GUESSED_DEPTH_M
+    _, v_first, tilt = np.linalg.pinv(basis) @ (scale * shape - inertial_m)
+    v = np.array([motion.velocity() for motion in motions]) + v_first + tilt * t_s
+    return scale * shape - lever_m, v, unit(GRAVITY_M_S2 * UP - tilt)
+
+
+def _keyframe_bearings(window: Window) -> tuple[np.ndarray, np.ndarray]:
+    """The first camera's bearings in world axes (L, K, 3), and where there are any (L, K)."""
+    features = [keyframe.frame.features[0] for keyframe in window.keyframes]
+    track_id, counts = np.unique(np.concatenate([f.track_id for f in features]), return_counts=True)
+    R_body_cam = window.T_body_cam[0, :3, :3]
+    u_world = np.zeros((len(track_id), len(features), 3))
+    for slot, seen in enumerate(features):
+        R_world_cam = window.motion(slot).attitude().matrix() @ R_body_cam
+        u_world[track_id.searchsorted(seen.track_id), slot] = seen.u_cam @ R_world_cam.T
+    u_world = u_world[counts >= 3]
+    if len(u_world) < _MIN_TRACKS:
+        raise NotYetError(f"{_MIN_TRACKS} tracks across three keyframes (there are {len(u_world)})")
+    return u_world, u_world.any(2)
+
+
+def _camera_path(u_world: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """Camera centres (K, 3) in units of the median depth.
+
+    The summed squared distances of points from their rays are quadratic in the centres once the
+    points are eliminated. The path is the smallest eigenvector besides a common shift.
+    """
+    tracks, count = seen.shape
+    across = (np.eye(3) - u_world[..., None] * u_world[..., None, :]) * seen[..., None, None]
+    common_shift = np.kron(np.ones((count, count)), np.eye(3))
+    weight, slots = np.ones(tracks), np.arange(count)
+    for _ in range(_REWEIGHTINGS):
+        weighted = across * weight[:, None, None, None]
+        coupling = transposed(weighted.reshape(tracks, -1, 3))  # (L, 3, 3K)
+        floor = 1e-6 * weight[:, None, None] * np.eye(3)
+        point_by_path = np.linalg.solve(weighted.sum(1) + floor, coupling)
+        cost = -coupling.reshape(-1, 3 * count).T @ point_by_path.reshape(-1, 3 * count)
+        cost.reshape(count, 3, count, 3)[slots, :, slots] += weighted.sum(0)
+        path = np.linalg.eigh(cost + cost.trace() * common_shift)[1][:, 0]
+        offset = (point_by_path @ path)[:, None] - path.reshape(count, 3)
+        depth = (offset * u_world).sum((1, 2)) / seen.sum(1)
+        # Dividing by the depth turns a distance from the ray into an angle.
+        reach2 = depth**2 + median(depth**2) / 4
+        angle2 = (rotated(across, offset) ** 2).sum((1, 2)) / seen.sum(1) / reach2
+        weight = 1 / (reach2 * (1 + angle2 / (4 * median(angle2) + 1e-30)))
+    return path.reshape(count, 3) / median(depth)

@@ -1,0 +1,85 @@
+"""A start in motion: a linear guess, bundle adjustment, and acceptance on the uncertainty."""
+
+import numpy as np
+
+from vio_gtsam._config.estimator import EstimatorSettings
+from vio_gtsam._estimator.initialisation.alignment import aligned_motion
+from vio_gtsam._estimator.initialisation.bundle_adjustment import Adjusted, adjust
+from vio_gtsam._estimator.initialisation.gyro_bias import gyro_bias_rad_s
+from vio_gtsam._estimator.initialisation.start import (
+    NotYetError,
+    Start,
+    Stretch,
+    add_priors,
+    level_state,
+    mean_readings,
+    propagated_window,
+)
+from vio_gtsam._estimator.uncertainty import largest_sigma, scale_sigma, tilt_sigma_rad
+from vio_gtsam._estimator.window import Window
+from vio_gtsam._geometry import tangent_basis, transform
+from vio_gtsam._sensors.rig import Rig
+
+_MIN_KEYFRAMES = 5  # fewer leave scale undetermined, or nothing over to check it with
+_MIN_SPAN_S = 1.1
+_MIN_INLIER_SHARE = 0.5
+_MAX_BIAS_SIGMAS = 5.0
+
+
+def dynamic_start(rig: Rig, settings: EstimatorSettings, stretch: Stretch) -> Start:
+    span_s = (stretch[-1][-1].t_ns - stretch[0][-1].t_ns) * 1e-9
+    if span_s < _MIN_SPAN_S or len(stretch) < _MIN_KEYFRAMES:
+        raise NotYetError(f"{_MIN_SPAN_S:g} s of frames (there are {span_s:.1f} s)")
+    window = _guessed_window(rig, settings, stretch)
+    calibration = add_priors(window, settings.priors)
+    adjusted = adjust(window, calibration.passing())
+    _require_agreement(window, adjusted)
+
+    limits, covariance = settings.initialization, adjusted.covariance
+    velocity_sigma = largest_sigma(covariance[6:, 6:])
+    _require("velocity", velocity_sigma, limits.max_velocity_sigma_m_s, " m/s")
+    _require("tilt", tilt_sigma_rad(window, covariance[:6, :6]), limits.max_tilt_sigma_rad, " rad")
+    scale = scale_sigma(window, covariance[:6, :6])
+    if span_s < limits.patience_s - 0.01:
+        _require("scale", scale, limits.max_scale_sigma, "")
+    how = f"in motion (sigma of velocity {velocity_sigma:.2f} m/s, of scale {scale:.0%})"
+    return Start(window, calibration, how, False, adjusted.typical_inverse_depth)
+
+
+def _guessed_window(rig: Rig, settings: EstimatorSettings, stretch: Stretch) -> Window:
+    up_body = mean_readings(stretch[:2])[1]
+    if not up_body.any():
+        raise NotYetError("gravity (the accelerometer reads zero)")
+    biased = propagated_window(rig, settings, stretch, level_state(up_body, np.zeros(3)))
+    window = propagated_window(
+        rig, settings, stretch, level_state(up_body, gyro_bias_rad_s(biased))
+    )
+    p, v, up = aligned_motion(window)
+    levelling = tangent_basis(up).T
+    for slot in range(len(p)):
+        R = levelling @ window.motion(slot).attitude().matrix()
+        window.set_motion(slot, transform(R, levelling @ p[slot]), levelling @ v[slot])
+    return window
+
+
+def _require_agreement(window: Window, adjusted: Adjusted) -> None:
+    """A covariance means nothing at a wrong minimum."""
+    fit = adjusted.fit
+    share = np.count_nonzero(fit.usable) / max(np.count_nonzero(fit.testable), 1)
+    if share < _MIN_INLIER_SHARE:
+        raise NotYetError(
+            f"tracks that agree with the IMU ({share:.0%} do, {_MIN_INLIER_SHARE:.0%} needed)"
+        )
+    bias = np.abs(window.bias(0).accelerometer()).max()
+    if not bias < (limit := _MAX_BIAS_SIGMAS * window.settings.priors.accel_bias_m_s2):
+        raise NotYetError(
+            f"a plausible accelerometer bias ({bias:.2f} m/s², limit {limit:g} "
+            "by priors.accel_bias_m_s2)"
+        )
+
+
+def _require(what: str, sigma: float, limit: float, unit: str) -> None:
+    if not sigma <= limit:
+        raise NotYetError(
+            f"more acceleration (the sigma of {what} is {sigma:.3g}{unit}, limit {limit:g}{unit})"
+        )

@@ -1,0 +1,42 @@
+"""Gathers frames and tries to start from them at every keyframe."""
+
+from vio_gtsam._config.estimator import EstimatorSettings
+from vio_gtsam._estimator.frames import MIN_SHARED_TRACKS, Frame
+from vio_gtsam._estimator.initialisation.dynamic import dynamic_start
+from vio_gtsam._estimator.initialisation.start import NotYetError, Start, Stretch
+from vio_gtsam._estimator.initialisation.static import static_start
+from vio_gtsam._estimator.keyframes import is_due
+from vio_gtsam._sensors.rig import Rig
+
+_SPARE_S = 1.2  # beyond the patience; older frames are dropped
+_METHODS = {"static": [static_start], "dynamic": [dynamic_start]}
+
+
+class Initialiser:
+    def __init__(self, rig: Rig, settings: EstimatorSettings) -> None:
+        self._rig, self._settings = rig, settings
+        self._methods = _METHODS.get(settings.initialization.method, [static_start, dynamic_start])
+        self._stretch: Stretch = []
+        self._group: list[Frame] = []
+        self._missing = "more frames"
+
+    def add(self, frame: Frame) -> Start:
+        """Raises NotYetError until there is a start."""
+        if frame.tracks < MIN_SHARED_TRACKS:
+            self._stretch, self._group = [], []
+            raise NotYetError(f"features (there are {frame.tracks}, {MIN_SHARED_TRACKS} needed)")
+        self._group.append(frame)
+        if self._stretch and not is_due(self._settings.keyframes, self._stretch[-1][-1], frame):
+            raise NotYetError(self._missing)
+        longest_ns = (self._settings.initialization.patience_s + _SPARE_S) * 1e9
+        groups = [*self._stretch, self._group]
+        self._stretch = [group for group in groups if frame.t_ns - group[-1].t_ns <= longest_ns]
+        self._group = []
+        reasons = []
+        for method in self._methods:
+            try:
+                return method(self._rig, self._settings, self._stretch)
+            except NotYetError as missing:
+                reasons.append(str(missing))
+        self._missing = ", or ".join(reasons)
+        raise NotYetError(self._missing)

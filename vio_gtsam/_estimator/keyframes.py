@@ -1,0 +1,48 @@
+"""When the smoother is updated, and which keyframes then leave the window."""
+
+import numpy as np
+
+from vio_gtsam._config.estimator import KeyframeSettings
+from vio_gtsam._estimator.frames import Frame, parallax_rad, tracked_share
+from vio_gtsam._estimator.window import Window
+
+_JITTER_S = 0.01
+_MIN_INTERVAL_S = 0.04  # closer states add conditioning trouble and no information
+_HOVER_TRACKED_SHARE = 0.85
+_UNSETTLED_WINDOWS = 2
+
+
+def is_due(settings: KeyframeSettings, keyframe: Frame, frame: Frame) -> bool:
+    elapsed_s = (frame.t_imu_ns - keyframe.t_imu_ns) * 1e-9
+    if elapsed_s < _MIN_INTERVAL_S:
+        return False
+    return (
+        elapsed_s > settings.interval_s - _JITTER_S
+        or frame.steps.gap_age_s is not None
+        or tracked_share(keyframe, frame) < settings.min_tracked_share
+    )
+
+
+def leaving_slots(window: Window, is_settled: bool) -> list[int]:
+    """The oldest keyframes beyond the window's length, or the last but one while hovering.
+
+    Marginalising freezes the linearisation, so a window whose scale is still unsure grows instead.
+    """
+    count, length = len(window.keyframes), window.settings.smoother.window
+    if not is_settled and count <= _UNSETTLED_WINDOWS * length:
+        return []
+    if count >= 3 and _is_hovering(window):
+        return [count - 2]
+    return list(range(min(count - length, 2 if is_settled else 1)))
+
+
+def _is_hovering(window: Window) -> bool:
+    earlier, later = window.keyframes[-3].frame, window.keyframes[-1].frame
+    if tracked_share(earlier, later) < _HOVER_TRACKED_SHARE:
+        return False
+    R_body_cam: np.ndarray = window.T_body_cam[0, :3, :3]
+    turn = window.motion(-1).attitude().between(window.motion(-3).attitude()).matrix()
+    parallax_px = window.focal_px[0] * parallax_rad(
+        earlier, later, R_body_cam.T @ turn @ R_body_cam
+    )
+    return parallax_px < window.settings.keyframes.min_parallax_px

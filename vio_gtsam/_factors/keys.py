@@ -1,0 +1,46 @@
+"""The names of the graph's variables."""
+
+import gtsam
+import numpy as np
+
+_POSE, _VELOCITY, _BIAS, _LANDMARK, _EXTRINSIC = (gtsam.symbol(letter, 0) for letter in "xvblc")
+TIME_OFFSET: int = gtsam.symbol("t", 0)  # (1,) seconds
+WORLD: int = gtsam.symbol("w", 0)  # (4,) yaw and position of the world in the local frame
+
+
+def pose(keyframe: int) -> int:
+    return _POSE + keyframe
+
+
+def velocity(keyframe: int) -> int:
+    return _VELOCITY + keyframe
+
+
+def bias(keyframe: int) -> int:
+    return _BIAS + keyframe
+
+
+def state(keyframe: int) -> list[int]:
+    return [pose(keyframe), velocity(keyframe), bias(keyframe)]
+
+
+def landmark(number: int) -> int:
+    return _LANDMARK + number
+
+
+def extrinsic(camera: int) -> int:
+    return _EXTRINSIC + camera
+
+
+def calibration(cameras: int) -> list[int]:
+    return [*map(extrinsic, range(cameras)), TIME_OFFSET]
+
+
+def difference(key: int, origin: gtsam.Values, target: gtsam.Values) -> np.ndarray:
+    """target ⊖ origin for one variable, in GTSAM's tangent coordinates."""
+    family = key >> 56 << 56
+    if family in (_POSE, _EXTRINSIC):
+        return origin.atPose3(key).localCoordinates(target.atPose3(key))
+    if family == _BIAS:
+        return target.atConstantBias(key).vector() - origin.atConstantBias(key).vector()
+    return target.atVector(key) - origin.atVector(key)
