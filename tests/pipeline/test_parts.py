@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 from vio_gtsam import Estimate, InputError, State, Status, load_config
 from vio_gtsam._geometry import transform
 from vio_gtsam._pipeline import folder
-from vio_gtsam._pipeline.imu_buffer import ImuBuffer, spanning
+from vio_gtsam._pipeline.imu_queue import ImuQueue, spanning
 from vio_gtsam._pipeline.metrics import collected_warnings
 from vio_gtsam._pipeline.read_ahead import read_ahead
 from vio_gtsam._pipeline.rows import RowWriter
@@ -23,23 +23,23 @@ def samples(*t_ns, value=1.0):
     return ImuSamples(np.array(t_ns), *np.full((2, len(t_ns), 3), value))
 
 
-def test_the_buffer_sorts_and_drops():
-    buffer = ImuBuffer()
+def test_the_queue_sorts_and_drops():
+    queue = ImuQueue()
     for batch in (
         samples(10, 30),
         samples(20, 30, value=2.0),
         samples(25, value=np.nan),
         samples(40),
     ):
-        buffer.add(batch)
-    taken = buffer.take_until(21)
+        queue.add(batch)
+    taken = queue.take_until(21)
     assert taken.t_ns.tolist() == [10, 20, 30]
     assert taken.gyro_rad_s[:, 0].tolist() == [1, 2, 1]
-    assert len(buffer.take_until(21)) == 0
-    buffer.add(samples(28, 35))
-    buffer.forget_before(25)
-    assert buffer.samples().t_ns.tolist() == [20, 30, 35, 40]
-    assert buffer.take_until(99).t_ns.tolist() == [35, 40]
+    assert len(queue.take_until(21)) == 0
+    queue.add(samples(28, 35))
+    queue.forget_before(25)
+    assert queue.samples().t_ns.tolist() == [20, 30, 35, 40]
+    assert queue.take_until(99).t_ns.tolist() == [35, 40]
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,10 @@ from typing import Annotated
 import typer
 
 from vio_gtsam import __version__
+from vio_gtsam._cli.check import check
+from vio_gtsam._cli.compare import compare
 from vio_gtsam._cli.config import config
+from vio_gtsam._cli.evaluate import evaluate
 from vio_gtsam._cli.run import run
 from vio_gtsam._cli.simulate import simulate
 from vio_gtsam._cli.terminal import show_log
@@ -18,6 +21,9 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.command("run")(run)
+app.command("check")(check)
+app.command("eval")(evaluate)
+app.command("compare")(compare)
 app.command("simulate")(simulate)
 app.command("config")(config)
 

@@ -119,7 +119,7 @@ class Odometry:
         self._stream.estimator.add_factor(build)
 
     def propagate(self, t_ns: int) -> State | None:
-        """The latest state, carried on to `t_ns` by the IMU; None until there is one."""
+        """The latest state, carried on to `t_ns` (camera's clock); None while there is none."""
         t_ns = arguments.stamp(t_ns)
         self._stream.feed_imu_until(self._stream.estimator.imu_needed_until_ns(t_ns))
         return self._stream.estimator.propagate(t_ns)

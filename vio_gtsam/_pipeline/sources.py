@@ -9,6 +9,7 @@ from vio_gtsam._config.schema import Config
 from vio_gtsam._datasets.recording import Recording
 from vio_gtsam._errors import InputError
 from vio_gtsam._evaluation.association import interpolate
+from vio_gtsam._pipeline.imu_queue import spanning
 from vio_gtsam._sensors.state import State, Trajectory
 
 _SIMULATION_INPUTS = {"path", "calibration", "groundtruth"}
@@ -21,7 +22,7 @@ def load_recording(config: Config) -> Recording:
             "(a real sample) or to sim (a simulation)."
         )
     if config.dataset.path == SIMULATION:
-        return simulated_recording(config)
+        return _from_first_frame(simulated_recording(config))
     from vio_gtsam._datasets.loading import open_recording
 
     return open_recording(config.dataset)
@@ -42,6 +43,12 @@ def simulated_recording(config: Config) -> Recording:
     rig = read_rig(dataset.calibration) if dataset.calibration else None
     path = read_trajectory(dataset.groundtruth) if dataset.groundtruth else None
     return simulate(config.simulation, rig, path)
+
+
+def _from_first_frame(recording: Recording) -> Recording:
+    """As a recording on disk is read, so that a simulation runs alike from memory and from disk."""
+    first_ns = int(recording.frame_t_ns[0]) + round(recording.rig.time_offset_s * 1e9)
+    return replace(recording, imu=spanning(recording.imu, first_ns, int(recording.imu.t_ns[-1])))
 
 
 def starting_truth(recording: Recording) -> Trajectory:

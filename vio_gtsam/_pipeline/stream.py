@@ -6,7 +6,7 @@ import logging
 from vio_gtsam._config.schema import Config
 from vio_gtsam._estimator.estimator import Estimator
 from vio_gtsam._estimator.results import Estimate
-from vio_gtsam._pipeline.imu_buffer import ImuBuffer
+from vio_gtsam._pipeline.imu_queue import ImuQueue
 from vio_gtsam._pipeline.tracking import FrontEnd
 from vio_gtsam._sensors.measurements import ImageFrame, ImuSamples, TrackedFrame
 from vio_gtsam._sensors.rig import Rig
@@ -22,7 +22,7 @@ class Stream:
         self, rig: Rig, config: Config, initial_state: State | None = None, max_delay_s: float = 0.0
     ) -> None:
         self.estimator = Estimator(rig, config, initial_state)
-        self._imu = ImuBuffer()
+        self._imu = ImuQueue()
         self._warned = False
         self._front_end = FrontEnd(rig, config.frontend)
         self._max_delay_ns = round(max_delay_s * 1e9)

@@ -13,7 +13,7 @@ from vio_gtsam._config.frontend import FrontendSettings
 from vio_gtsam._datasets.images import UnreadableImage, decode
 from vio_gtsam._datasets.recording import Recording
 from vio_gtsam._errors import InputError
-from vio_gtsam._pipeline.imu_buffer import spanning
+from vio_gtsam._pipeline.imu_queue import spanning
 from vio_gtsam._pipeline.read_ahead import read_ahead
 from vio_gtsam._sensors.measurements import ImageFrame, ImuSamples, TrackedFrame
 from vio_gtsam._sensors.rig import Rig

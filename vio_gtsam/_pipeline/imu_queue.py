@@ -21,7 +21,7 @@ def spanning(imu: ImuSamples, start_ns: int, end_ns: int) -> ImuSamples:
     return imu[first : first_at_or_after(imu, end_ns) + 1]
 
 
-class ImuBuffer:
+class ImuQueue:
     """Sorts late samples in, and drops those that are repeated, not finite, or too late."""
 
     def __init__(self) -> None:
