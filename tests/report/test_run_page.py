@@ -1,0 +1,144 @@
+import base64
+import os
+import re
+import subprocess
+import sys
+from dataclasses import replace
+from html.parser import HTMLParser
+from xml.etree import ElementTree
+
+import matplotlib
+import numpy as np
+import pytest
+from made_up_motion import flight, moved, rows_of
+
+from vio_gtsam._config.evaluation import EvaluationSettings
+from vio_gtsam._errors import InputError
+from vio_gtsam._estimator.results import (
+    CalibrationEstimate,
+    Estimate,
+    Event,
+    Landmarks,
+    Status,
+)
+from vio_gtsam._evaluation.metrics import evaluate
+from vio_gtsam._report.live import LiveView
+from vio_gtsam._report.run_data import FrameLog, RunData, SampleFrame
+from vio_gtsam._report.run_page import write_run_report
+from vio_gtsam._report.run_verdict import verdict
+from vio_gtsam._sensors.cameras import RadialTangential
+from vio_gtsam._sensors.measurements import TrackedFrame
+from vio_gtsam._sensors.rig import Camera, ImuNoise, Rig
+from vio_gtsam._sensors.state import State
+
+HOSTILE = '<script>alert("$\\x$")</script>'
+RIG = Rig((Camera(RadialTangential((64, 48), 50, 50, 32, 24), np.eye(4)),), ImuNoise(1, 1, 1, 1))
+IMAGE = np.arange(48 * 64, dtype=np.uint8).reshape(48, 64)
+TRACKS = TrackedFrame(0, np.zeros(2, int), np.arange(2), np.array([[10.0, 10], [40, 30]]))
+
+
+def run_data(scale=1.0):
+    truth = flight(5)
+    n = len(truth) - 10
+    estimate = moved(rows_of(truth, slice(10, None)), (0, 0, 2), (1, 2, 3), scale, noise_m=0.001)
+    biases = np.full((n, 3), 0.01)
+    calibration = CalibrationEstimate(RIG, np.full((1, 3), 0.01), np.full((1, 3), 0.01), 1e-3)
+    status = [Status.INITIALISING] * 10 + [Status.TRACKING] * n
+    return RunData(
+        name="flight",
+        config_yaml="gauge:\n  mode: prior\n",
+        rig=RIG,
+        frames=FrameLog(truth.t_ns, status, np.full(100, 80), np.full(100, 70)),
+        trajectory=replace(estimate, gyro_bias_rad_s=biases, accel_bias_m_s2=biases),
+        covariance=np.tile(1e-4 * np.eye(6), (n, 1, 1)),
+        wall_s=2.0,
+        stage_seconds={"tracking": 1.0, "smoother": 0.5},
+        calibrations=[(int(t_ns), calibration) for t_ns in estimate.t_ns[::30]],
+        sample=SampleFrame([replace(TRACKS, t_ns=int(truth.t_ns[50]))], IMAGE),
+        groundtruth=truth,
+        evaluation=evaluate(estimate, truth, EvaluationSettings()),
+    )
+
+
+class Page(HTMLParser):
+    def __init__(self, folder, data):
+        super().__init__()
+        self.text, self.tags, self.pictures = "", set(), {}
+        write_run_report(folder, data)
+        self.feed((folder / "report.html").read_text())
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        if tag == "img":
+            svg = dict(attributes)["src"].removeprefix("data:image/svg+xml;base64,")
+            self.pictures[dict(attributes)["alt"]] = ElementTree.fromstring(base64.b64decode(svg))
+
+    def handle_data(self, text):
+        self.text += text + " "
+
+
+def test_the_page_is_whole_offline_and_keeps_names_as_text(tmp_path):
+    data = run_data()
+    events = [Event(int(data.frames.t_ns[10]), "initialised", HOSTILE)]
+    data = replace(data, name=HOSTILE, config_yaml=HOSTILE, warnings=[HOSTILE], events=events)
+    with matplotlib.rc_context({"font.size": 31, "text.usetex": True}):
+        page = Page(tmp_path, data)
+        assert matplotlib.rcParams["font.size"] == 31
+    assert not page.tags & {"script", "link", "iframe"}
+    assert page.text.count(HOSTILE) == 5
+    assert page.text.index(f"{data.evaluation.ate_rmse_m:.4f} m") < page.text.index("Trajectory")
+    assert re.search(r"Coverage 90\.0% .* Real-time factor 9\.9×", page.text)
+    assert "100% of the position errors and 100% of the rotation errors" in page.text
+    assert len(page.pictures) == 13
+    for name in ("trajectory.png", "error.png"):
+        assert (tmp_path / name).read_bytes().startswith(b"\x89PNG")
+
+
+def test_without_ground_truth_it_shows_the_path_and_its_uncertainty(tmp_path):
+    page = Page(tmp_path, replace(run_data(), groundtruth=None, evaluation=None, calibrations=()))
+    assert "Final uncertainty 0.0520 m" in page.text
+    assert {"From above", "Position, along the world's axes"} <= set(page.pictures)
+    assert not (tmp_path / "error.png").exists()
+
+
+def test_a_bad_run_does_not_look_good():
+    good = run_data()
+    lost = replace(good.frames, status=[*good.frames.status[:-1], Status.LOST])
+    degraded = replace(good.frames, status=[Status.DEGRADED] * 100)
+    for data, words in [
+        (good, 'good"><strong>Tracking was never lost'),
+        (run_data(scale=3), 'bad"><strong>The estimate is far'),
+        (replace(good, frames=lost), 'bad"><strong>Tracking was lost for 1 of 100'),
+        (replace(good, frames=degraded), 'doubtful"><strong>Tracking was degraded'),
+        (replace(good, trajectory=rows_of(good.trajectory, slice(0))), "never initialised"),
+    ]:
+        assert words in verdict(data)[0]
+
+
+def test_pages_load_neither_pyplot_nor_evos_settings():
+    program = "import sys, vio_gtsam._report.run_page, vio_gtsam._sweep.page; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", program], text=True).split()
+    assert "matplotlib.figure" in loaded
+    assert not {"matplotlib.pyplot", "evo.tools.settings"} & set(loaded)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems always have a screen")
+def test_without_a_screen_the_view_is_saved(tmp_path, monkeypatch):
+    rerun = pytest.importorskip("rerun")
+    rerun.set_strict_mode(True)
+    for name in {"DISPLAY", "WAYLAND_DISPLAY"} & set(os.environ):
+        monkeypatch.delenv(name)
+    view, truth = LiveView(RIG, tmp_path / "view.rrd"), flight(6)
+    for t_ns, T in zip(truth.t_ns.tolist(), truth.T_world_body, strict=True):
+        estimate = Estimate(t_ns, Status.TRACKING, State(t_ns, T, *np.zeros((3, 3))))
+        view.show(estimate, TRACKS, IMAGE, Landmarks(np.arange(3), np.eye(3)))
+    view.close()
+    saved = (tmp_path / "view.rrd").read_bytes()
+    for entity in ("body/camera/image", "body/camera/tracks", "landmarks", "path/1"):
+        assert f"world/{entity}".encode() in saved
+
+
+def test_without_rerun_the_extra_is_named(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "rerun", None)
+    with pytest.raises(InputError, match=r"vio-gtsam\[view\]"):
+        LiveView(RIG, tmp_path / "view.rrd")
