@@ -2,10 +2,9 @@
 
 import gc
 import os
-import signal
 import sys
-from types import FrameType
 
+from vio_gtsam._cli.interruption import interruption
 from vio_gtsam._errors import EstimationError, InputError
 
 _BAD_INPUT, _NO_TRAJECTORY, _INTERRUPTED = 2, 3, 130
@@ -19,14 +18,13 @@ def main() -> None:
     """The one place where errors become exit statuses."""
     os.environ.update(dict.fromkeys(_BLAS_THREAD_VARIABLES, "1"))  # before numpy loads
     gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
-    interruption = _Interruption()
+    interruption.listen()
     try:
         from vio_gtsam._cli.app import app
 
         app()
     except BaseException as error:
-        # Native code may pass an interruption on as an error of another type.
-        if interruption.happened:
+        if interruption.happened:  # whichever error it has become on the way
             _stop("Interrupted. What was written so far is kept.", _INTERRUPTED)
         if isinstance(error, InputError):
             _stop(f"error: {error}", _BAD_INPUT)
@@ -35,19 +33,6 @@ def main() -> None:
         raise
     finally:
         gc.freeze()  # spares the last collection, at exit
-
-
-class _Interruption:
-    """Treats SIGTERM as Ctrl-C, and remembers either."""
-
-    def __init__(self) -> None:
-        self.happened = False
-        signal.signal(signal.SIGINT, self._raise)
-        signal.signal(signal.SIGTERM, self._raise)
-
-    def _raise(self, number: int, frame: FrameType | None) -> None:
-        self.happened = True
-        raise KeyboardInterrupt
 
 
 def _stop(message: str, status: int) -> None:

@@ -5,6 +5,7 @@ from typing import Annotated
 
 import typer
 
+from vio_gtsam._cli.interruption import interruption
 from vio_gtsam._cli.options import Assignments, Overwrite, Presets, Source, configured
 from vio_gtsam._cli.terminal import progress_bar
 from vio_gtsam._errors import EstimationError
@@ -31,23 +32,20 @@ def run(
     gauge_assignment = [] if gauge is None else [f"gauge.mode={gauge}"]
     config = configured(source, [*(assignments or ()), *gauge_assignment], presets)
 
-    from vio_gtsam._cli.summary import UNUSABLE_OUTCOMES, summary
+    from vio_gtsam._cli.summary import summary, why_unusable
     from vio_gtsam._pipeline import run as pipeline
     from vio_gtsam._pipeline.folder import default_folder
 
     out = out or default_folder(Path(source).absolute().stem)
-    with progress_bar() as watchers:
+    with progress_bar() as progress, interruption.postponed() as stop_if_asked:
         result = pipeline.run(
             config,
             out,
             overwrite=overwrite,
             export_tracks=export_tracks,
             view=view,
-            watchers=watchers,
+            watchers=[*progress, stop_if_asked],
         )
     print(summary(result), flush=True)
-    if (outcome := result.metrics["outcome"]) in UNUSABLE_OUTCOMES:
-        raise EstimationError(
-            f"{UNUSABLE_OUTCOMES[outcome]} `vio-gtsam check` examines the recording and its "
-            "calibration."
-        )
+    if reason := why_unusable(result.metrics):
+        raise EstimationError(f"{reason} `vio-gtsam check` examines the input for a cause.")

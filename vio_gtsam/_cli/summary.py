@@ -6,10 +6,6 @@ from typing import Any
 
 from vio_gtsam._pipeline.result import RunResult
 
-UNUSABLE_OUTCOMES = {
-    "lost": "The estimator was lost when the recording ended.",
-    "diverged": "The trajectory diverged from the ground truth.",
-}
 _VERDICTS = {
     "completed": "completed",
     "recovered": "WAS LOST, and recovered",
@@ -33,6 +29,14 @@ def summary(result: RunResult) -> str:
         ("Files", str(result.folder)),
     ]
     return "\n".join([*lines, *(f"{label:6}{text}" for label, text in rows)])
+
+
+def why_unusable(metrics: dict[str, Any]) -> str | None:
+    if metrics["outcome"] == "lost":
+        return "The estimator was lost when the recording ended."
+    if metrics["outcome"] == "diverged":
+        return f"The trajectory is {metrics['ate_rmse_m']:.2f} m off the ground truth."
+    return None
 
 
 def _poses(metrics: dict[str, Any]) -> str:
