@@ -12,6 +12,7 @@ from vio_gtsam._geometry import inverse
 from vio_gtsam._sensors.measurements import ImageFrame, ImuSamples, TrackedFrame
 from vio_gtsam._sensors.rig import Rig
 from vio_gtsam._sensors.state import Trajectory
+from vio_gtsam._simulation.imu import read_imu
 from vio_gtsam._simulation.motion import MARGIN_S, Motion, control_times_s, resampled
 from vio_gtsam._simulation.paths import PATHS
 from vio_gtsam._simulation.rigs import built_in_rig, miscalibrated
@@ -56,15 +57,16 @@ class Simulation:
         lead = int(_IMU_LEAD_S * settings.imu_rate_hz)
         samples = np.arange(-lead, int(duration_s * settings.imu_rate_hz) + lead) + _IMU_PHASE
         imu_ns = _stamps_ns(samples, settings.imu_rate_hz)
-        readings, biases = self._read_imu(imu_ns * 1e-9, np.random.default_rng(imu_seed))
+        imu_rng = np.random.default_rng(imu_seed)
+        readings, biases = read_imu(self.motion, imu_ns * 1e-9, rig.imu, settings, imu_rng)
 
-        biases = np.column_stack([np.interp(frame_ns, imu_ns, axis) for axis in biases.T])
+        gyro_bias, accel_bias = biases[:, np.searchsorted(imu_ns, frame_ns)]
         self.groundtruth = Trajectory(
             first_ns + frame_ns,
             self.motion.T_world_body(self._frame_t_s),
             self.motion.v_world_m_s(self._frame_t_s),
-            gyro_bias_rad_s=biases[:, :3],
-            accel_bias_m_s2=biases[:, 3:],
+            gyro_bias_rad_s=gyro_bias,
+            accel_bias_m_s2=accel_bias,
         )
         self.room = Room.around(self.groundtruth.T_world_body[:, :3, 3])
         imu_t_ns = first_ns + round(rig.time_offset_s * 1e9) + imu_ns
@@ -72,7 +74,7 @@ class Simulation:
         self.recording = Recording(
             name=f"simulated-{settings.path if path is None else 'trajectory'}",
             rig=miscalibrated(self.true_rig, settings.calibration_error, rig_rng),
-            imu=ImuSamples(imu_t_ns, readings[:, :3].copy(), readings[:, 3:].copy()),
+            imu=ImuSamples(imu_t_ns, *readings),
             frame_t_ns=self.groundtruth.t_ns,
             frames=self._images if settings.images else self._tracks,
             has_images=settings.images,
@@ -83,20 +85,6 @@ class Simulation:
         """(n, 3) in the world; row i is the point of track i."""
         maker = self._track_maker()
         return np.concatenate([maker.advance(shot)[1].copy() for shot in self._shots()])
-
-    def _read_imu(self, t_s: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Readings and the biases in them, each (n, 6): gyro, then accelerometer."""
-        settings, noise = self._settings, self.true_rig.imu
-        white = np.repeat([noise.gyro_noise_density, noise.accel_noise_density], 3)
-        walk = np.repeat([noise.gyro_random_walk, noise.accel_random_walk], 3)
-        first = np.repeat([settings.gyro_bias_sigma_rad_s, settings.accel_bias_sigma_m_s2], 3)
-        root_rate = np.sqrt(settings.imu_rate_hz)
-
-        first_bias = first * rng.standard_normal(6)
-        draws = settings.imu_noise_scale * rng.standard_normal((len(t_s), 2, 6))
-        biases = first_bias + np.cumsum(draws[:, 0] * (walk / root_rate), axis=0)
-        exact = [self.motion.angular_rate_rad_s(t_s), self.motion.specific_force_m_s2(t_s)]
-        return np.hstack(exact) + biases + draws[:, 1] * (white * root_rate), biases
 
     def _shots(self) -> Iterator[Shot]:
         settings, truth = self._settings, self.groundtruth
