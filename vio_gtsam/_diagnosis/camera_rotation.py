@@ -8,7 +8,7 @@ import numpy as np
 
 from vio_gtsam._geometry import exp_so3, log_so3, rotated, transposed, unit
 
-_ITERATIONS = 8
+_ITERATIONS = 12
 _TRIMMING_ROUNDS = 3
 _DAMPING = 1e-4
 # In mean log-squared error: another start must fit about 15% more tightly than the expected one.

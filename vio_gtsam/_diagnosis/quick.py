@@ -17,7 +17,7 @@ def quick_findings(recording: Recording, dataset: DatasetSettings = AS_RECORDED)
         remedy = "Check dataset.start_s and dataset.duration_s, and that the two clocks overlap."
         return [Finding("error", "length", evidence, remedy)]
     return [
-        *stamp_findings(recording),
+        *stamp_findings(recording, dataset),
         *reading_findings(recording.imu, dataset),
         *calibration_findings(recording.rig),
     ]

@@ -3,6 +3,7 @@
 import numpy as np
 
 from vio_gtsam._config.dataset import DatasetSettings
+from vio_gtsam._sensors.rig import Rig
 
 AS_RECORDED = DatasetSettings()
 
@@ -15,8 +16,10 @@ def invert_extrinsics(dataset: DatasetSettings) -> str:
     return f"Set dataset.invert_extrinsics: {str(not dataset.invert_extrinsics).lower()}."
 
 
-def time_offset(offset_s: float) -> str:
-    return f"Set dataset.time_offset_s: {offset_s:.4f}."
+def time_offset(dataset: DatasetSettings, rig: Rig, change_s: float) -> str:
+    # A large setting has moved the IMU's stamps, and no longer shows in the rig.
+    present_s = rig.time_offset_s if dataset.time_offset_s is None else dataset.time_offset_s
+    return f"Set dataset.time_offset_s: {present_s + change_s:.4f}."
 
 
 def imu_axes(dataset: DatasetSettings, remap: np.ndarray) -> str:

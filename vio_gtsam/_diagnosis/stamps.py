@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from vio_gtsam._config.dataset import DatasetSettings
 from vio_gtsam._datasets.recording import Recording
 from vio_gtsam._diagnosis import remedies
 from vio_gtsam._diagnosis.finding import Finding
@@ -14,7 +15,7 @@ _BURST_PERIODS, _BURST_SHARE = 0.2, 0.2
 _LEAST_COVERED_SHARE = 0.9
 
 
-def stamp_findings(recording: Recording) -> list[Finding]:
+def stamp_findings(recording: Recording, dataset: DatasetSettings) -> list[Finding]:
     imu_steps_s = np.diff(recording.imu.t_ns) * 1e-9
     frame_steps_s = np.diff(recording.frame_t_ns) * 1e-9
     order = _order(imu_steps_s, frame_steps_s)
@@ -27,7 +28,7 @@ def stamp_findings(recording: Recording) -> list[Finding]:
         _rate("camera", 1 / frame_period_s, _USUAL_CAMERA_RATES_HZ, None),
         _gaps("IMU", imu_steps_s, imu_period_s),
         _gaps("camera", frame_steps_s, frame_period_s),
-        _overlap(recording),
+        _overlap(recording, dataset),
     ]
 
 
@@ -76,10 +77,9 @@ def _gaps(sensor: str, steps_s: np.ndarray, period_s: float) -> Finding:
     return Finding("ok", check, f"None; the longest step is {steps_s[longest] * 1e3:.1f} ms.")
 
 
-def _overlap(recording: Recording) -> Finding:
-    stated_s = recording.rig.time_offset_s
+def _overlap(recording: Recording, dataset: DatasetSettings) -> Finding:
     first_s, last_s = recording.imu.t_ns[[0, -1]] * 1e-9
-    frames_s = recording.frame_t_ns * 1e-9 + stated_s
+    frames_s = recording.frame_t_ns * 1e-9 + recording.rig.time_offset_s
     covered = ((frames_s >= first_s) & (frames_s <= last_s)).mean()
     evidence = f"The IMU covers {covered:.0%} of the frames."
     if covered >= _LEAST_COVERED_SHARE:
@@ -89,7 +89,6 @@ def _overlap(recording: Recording) -> Finding:
         f" From the first frame, it runs from {lead_s:.3f} s to {last_s - frames_s[0]:.3f} s,"
         f" and the camera to {frames_s[-1] - frames_s[0]:.3f} s."
     )
-    remedy = "If both started together, their clocks differ. " + remedies.time_offset(
-        stated_s + lead_s
-    )
+    setting = remedies.time_offset(dataset, recording.rig, lead_s)
+    remedy = f"If both started together, their clocks differ. {setting}"
     return Finding("warning" if covered else "error", "clock overlap", evidence, remedy)

@@ -11,8 +11,8 @@ from vio_gtsam._diagnosis.finding import Finding
 from vio_gtsam._geometry import log_so3
 from vio_gtsam._sensors.rig import Rig
 
-LEAST_TURNING_RAD_S = 0.05
-MOST_UNEXPLAINED_SHARE = 0.3
+_LEAST_TURNING_RAD_S = 0.05
+_MOST_UNEXPLAINED_SHARE = 0.3
 # A deviation counts only by what is left of it after this many sigmas.
 _SIGMAS = 3.0
 _SETTLED_ROTATION_RAD, _SETTLED_DELAY_S = np.radians(2.0), 0.008
@@ -21,6 +21,8 @@ _WARNING_SCALE, _ERROR_SCALE = 1.05, 1.25
 _WARNING_ROTATION_RAD, _ERROR_ROTATION_RAD = np.radians(3.0), np.radians(10.0)
 # An explanation is ruled out when its misfit is this many times the best fit's.
 _RULED_OUT = 2.5
+_ROTATION = "extrinsic rotation"
+_RECALIBRATE = "Calibrate the camera against the IMU again (dataset.calibration)."
 _DEGREES_PER_RADIAN = np.degrees(1.0)
 _AXIS_REMAPS = np.array(
     [
@@ -34,7 +36,7 @@ _AXIS_REMAPS = np.array(
 def explains(fit: Alignment) -> bool:
     """Whether the camera turned, and the fit accounts for it."""
     turning = fit.turning_rad_s
-    return turning > LEAST_TURNING_RAD_S and fit.misfit_rad_s < MOST_UNEXPLAINED_SHARE * turning
+    return turning > _LEAST_TURNING_RAD_S and fit.misfit_rad_s < _MOST_UNEXPLAINED_SHARE * turning
 
 
 def is_settled(fit: Alignment) -> bool:
@@ -42,8 +44,8 @@ def is_settled(fit: Alignment) -> bool:
     rotation_rad, _, delay_s = fit.sigmas()
     if not explains(fit) or rotation_rad > _SETTLED_ROTATION_RAD or delay_s > _SETTLED_DELAY_S:
         return False
-    # Turns about two axes show that the axes are wrong; it takes the third to say which.
-    return _fits(fit, np.eye(3)) or len(_fitting_axis_remaps(fit)) <= 1
+    # It takes turns about all three axes to tell whether one is flipped, and which.
+    return len(_fitting_axis_remaps(fit)) <= 1
 
 
 def alignment_findings(fit: Alignment, rig: Rig, dataset: DatasetSettings) -> list[Finding]:
@@ -51,7 +53,7 @@ def alignment_findings(fit: Alignment, rig: Rig, dataset: DatasetSettings) -> li
     return [
         _scale(1 / fit.gain, gain, dataset),
         _rotation(fit, rotation_rad, rig, dataset),
-        _delay(fit.delay_s, delay_s, rig),
+        _delay(fit.delay_s, delay_s, rig, dataset),
     ]
 
 
@@ -72,7 +74,7 @@ def _scale(scale: float, relative_sigma: float, dataset: DatasetSettings) -> Fin
     return Finding("error" if factor > _ERROR_SCALE else "warning", "gyro scale", evidence, remedy)
 
 
-def _delay(delay_s: float, sigma_s: float, rig: Rig) -> Finding:
+def _delay(delay_s: float, sigma_s: float, rig: Rig, dataset: DatasetSettings) -> Finding:
     evidence = (
         f"The IMU's stamps are {abs(delay_s) * 1e3:.1f} ± {sigma_s * 1e3:.1f} ms "
         f"{'later' if delay_s > 0 else 'earlier'} than the camera's clock and its offset say."
@@ -80,7 +82,7 @@ def _delay(delay_s: float, sigma_s: float, rig: Rig) -> Finding:
     certain_s = abs(delay_s) - _SIGMAS * sigma_s
     if certain_s < _WARNING_DELAY_S:
         return Finding("ok", "time offset", evidence)
-    remedy = remedies.time_offset(rig.time_offset_s + delay_s)
+    remedy = remedies.time_offset(dataset, rig, delay_s)
     if certain_s < _ERROR_DELAY_S:
         remedy = f"Online calibration can absorb this, but a right start is better. {remedy}"
         return Finding("warning", "time offset", evidence, remedy)
@@ -88,49 +90,50 @@ def _delay(delay_s: float, sigma_s: float, rig: Rig) -> Finding:
 
 
 def _rotation(fit: Alignment, sigma_rad: float, rig: Rig, dataset: DatasetSettings) -> Finding:
-    check, recalibrate = "extrinsic rotation", "Calibrate the camera against the IMU again."
     R_remap = _nearest_rotation(fit)
     angle_rad = np.linalg.norm(log_so3(R_remap))
+    certain_rad = angle_rad - _SIGMAS * sigma_rad
+    # Turns about one axis leave the angle open, but the misfit still bounds it from below.
+    least_rad = max(certain_rad, fit.misfits_rad_s(np.eye(3)) / fit.turning_rad_s)
+    is_gross = least_rad > _ERROR_ROTATION_RAD or not _fits(fit, R_remap)
+    if is_gross and not _fits(fit, np.eye(3)):
+        return _wrong_axes(fit, rig, dataset)
+    if sigma_rad > _ERROR_ROTATION_RAD:
+        return Finding("ok", _ROTATION, "Gyro and camera agree, but turned about one axis only.")
     evidence = (
         f"The gyro's axes are {np.degrees(angle_rad):.1f} ± {np.degrees(sigma_rad):.1f}° from "
         "where the calibration puts them."
     )
-    stated_rad_s = float(fit.misfits_rad_s(np.eye(3)))
-    # A turn by a small angle about the main axis of motion moves the rates by less than that.
-    least_angle_rad = max(angle_rad - _SIGMAS * sigma_rad, stated_rad_s / fit.turning_rad_s)
-    if _fits(fit, np.eye(3)) or least_angle_rad < _ERROR_ROTATION_RAD:
-        if angle_rad - _SIGMAS * sigma_rad > _WARNING_ROTATION_RAD:
-            return Finding("warning", check, evidence, recalibrate)
-        if sigma_rad > _ERROR_ROTATION_RAD:
-            evidence = "Gyro and camera agree, but the rig turned about one axis only."
-        return Finding("ok", check, evidence)
+    if certain_rad > _WARNING_ROTATION_RAD:
+        return Finding("warning", _ROTATION, evidence, _RECALIBRATE)
+    return Finding("ok", _ROTATION, evidence)
 
-    def compared(remap: np.ndarray, cause: str) -> str:
-        return (
-            f"Gyro and camera differ by {np.degrees(stated_rad_s):.1f}°/s, but by only "
-            f"{np.degrees(fit.misfits_rad_s(remap)):.1f}°/s {cause}."
-        )
+
+def _wrong_axes(fit: Alignment, rig: Rig, dataset: DatasetSettings) -> Finding:
+    """The first of the usual mistakes that fits."""
+
+    def error(check: str, remap: np.ndarray, cause: str, remedy: str) -> Finding:
+        stated, mended = np.degrees(fit.misfits_rad_s(np.stack([np.eye(3), remap])))
+        evidence = f"Gyro and camera differ by {stated:.1f}°/s, but by {mended:.1f}°/s {cause}."
+        return Finding("error", check, evidence, remedy)
 
     axis_remaps = _fitting_axis_remaps(fit)
-    axis_remedies = " Or: ".join(remedies.imu_axes(dataset, remap) for remap in axis_remaps)
+    set_axes = " Or: ".join(remedies.imu_axes(dataset, remap) for remap in axis_remaps)
     R_body_cam = rig.cameras[0].T_body_cam[:3, :3]
-    R_inverted = R_body_cam @ R_body_cam
-    if _fits(fit, R_inverted):
+    if _fits(fit, R_inverted := R_body_cam @ R_body_cam):
         remedy = remedies.invert_extrinsics(dataset)
-        if len(axis_remaps):
-            remedy += f" If it is surely the right way round, other axes fit too: {axis_remedies}"
-        return Finding("error", check, compared(R_inverted, "with the extrinsic inverted"), remedy)
-    if len(axis_remaps):
-        evidence = compared(axis_remaps[0], "with IMU axes flipped or exchanged")
-        return Finding("error", "IMU axes", evidence, axis_remedies)
-    if not _fits(fit, R_remap):
-        evidence = compared(fit.remap, "in a mirror")
-        return Finding(
-            "error", "IMU axes", evidence, "Look for a mirrored image or a flipped axis."
-        )
+        if set_axes:
+            remedy += f" If it is surely the right way round, other IMU axes fit too. {set_axes}"
+        return error(_ROTATION, R_inverted, "with the extrinsic inverted", remedy)
+    if set_axes:
+        return error("IMU axes", axis_remaps[0], "with IMU axes flipped or exchanged", set_axes)
+    if not _fits(fit, R_remap := _nearest_rotation(fit)):
+        remedy = "Look for a mirrored image, or a flipped axis (dataset.imu_axes)."
+        return error("IMU axes", fit.remap, "in a mirror", remedy)
+    cause = f"with the extrinsic turned by {np.degrees(np.linalg.norm(log_so3(R_remap))):.0f}°"
     R_seen = np.round(R_remap.T @ R_body_cam, 3).tolist()
-    remedy = f"{recalibrate} The motion suggests the camera-to-IMU rotation {R_seen}."
-    return Finding("error", check, evidence, remedy)
+    remedy = f"{_RECALIBRATE} The motion suggests the camera-to-IMU rotation {R_seen}."
+    return error(_ROTATION, R_remap, cause, remedy)
 
 
 def _fits(fit: Alignment, remap: np.ndarray) -> bool:

@@ -5,9 +5,10 @@ from collections.abc import Iterable
 import numpy as np
 
 from vio_gtsam._config.dataset import DatasetSettings
-from vio_gtsam._diagnosis import remedies, verdict
-from vio_gtsam._diagnosis.alignment import Alignment, RunningIntegral, align
+from vio_gtsam._diagnosis import remedies
+from vio_gtsam._diagnosis.alignment import RunningIntegral
 from vio_gtsam._diagnosis.camera_rotation import camera_rotations
+from vio_gtsam._diagnosis.comparison import CHECK, FAR_REACH_S, compare
 from vio_gtsam._diagnosis.excitation import excitation_findings
 from vio_gtsam._diagnosis.features import FEWEST_TRACKS, FeatureCounts
 from vio_gtsam._diagnosis.finding import Finding
@@ -21,10 +22,6 @@ _LEAST_FLOW_RAD, _LEAST_FLOW_PX = 0.008, 3.0
 _TRACK_NOISE_PX = 1.0
 # The numbers of spans with motion at which a verdict is tried. The last ends the watch.
 _TRIALS = (20, 40, 80, 160, 320)
-_FEWEST_SPANS = 12
-_REACH_S, _FAR_REACH_S = 0.25, 2.0
-# Below this, a camera's rotation that the gyro lacks may be something moving in its view.
-_PLAIN_TURNING_RAD_S = 0.15
 
 
 def motion_findings(
@@ -64,22 +61,18 @@ class MotionWatcher:
 
     def add(self, frame: TrackedFrame) -> list[Finding]:
         """The verdict, for the one frame that completes it; otherwise nothing."""
-        if self.done or not self._completes_moving_span(frame):
+        if self.done or not self.collect(frame) or len(self._spans_s) not in _TRIALS:
             return []
-        if len(self._spans_s) not in _TRIALS:
-            return []
-        gyro = self._integral(self._imu.gyro_rad_s)
-        fit = self._align(gyro, gyro, _REACH_S)
-        self.done = verdict.is_settled(fit) or len(self._spans_s) == _TRIALS[-1]
-        return self._findings(gyro, fit) if self.done else []
+        findings, settled = self._judge()
+        self.done = settled or len(self._spans_s) == _TRIALS[-1]
+        return findings if self.done else []
 
     def findings(self) -> list[Finding]:
         """What can be said now: for when the frames end, or the estimator fails, first."""
-        gyro = self._integral(self._imu.gyro_rad_s)
-        enough = len(self._spans_s) >= _FEWEST_SPANS
-        return self._findings(gyro, self._align(gyro, gyro, _REACH_S) if enough else None)
+        return self._judge()[0]
 
-    def _completes_moving_span(self, frame: TrackedFrame) -> bool:
+    def collect(self, frame: TrackedFrame) -> bool:
+        """Take a frame without judging. True if it ends a span that is kept."""
         own = frame.camera == 0
         self._counts.add_frame(int(own.sum()))
         if self._start is None:
@@ -96,7 +89,7 @@ class MotionWatcher:
         start_s, start_ids, start_px = start
         _, before, after = np.intersect1d(start_ids, ids, return_indices=True)
         self._counts.add_span(len(start_ids), len(after))
-        if len(after) < FEWEST_TRACKS:
+        if len(after) < FEWEST_TRACKS or len(self._spans_s) == _TRIALS[-1]:
             return False
         # The same number for every span, repeating tracks if need be, so that they solve as one.
         rows = np.arange(_TRACKS_PER_SPAN) * len(after) // _TRACKS_PER_SPAN
@@ -108,23 +101,30 @@ class MotionWatcher:
         self._unsolved_px.append(pixels)
         return True
 
-    def _watched_imu(self) -> tuple[slice, np.ndarray]:
-        """The rows within reach of the frames so far, and their times on the frames' clock."""
-        offset_ns, reach_ns = round(self._rig.time_offset_s * 1e9), round(_FAR_REACH_S * 1e9)
-        ends_ns = [self._first_ns + offset_ns - reach_ns, self._last_ns + offset_ns + reach_ns]
-        rows = slice(*np.searchsorted(self._imu.t_ns, ends_ns))
-        return rows, (self._imu.t_ns[rows] - (self._first_ns + offset_ns)) * 1e-9
-
-    def _integral(self, readings: np.ndarray) -> RunningIntegral:
-        rows, t_s = self._watched_imu()
-        if not len(t_s):
-            return RunningIntegral(np.zeros(1), np.zeros((1, 3)))
-        return RunningIntegral(t_s, readings[rows])
-
-    def _align(self, gyro: RunningIntegral, sensor: RunningIntegral, reach_s: float) -> Alignment:
+    def _judge(self) -> tuple[list[Finding], bool]:
+        """The findings, and whether they are settled."""
+        imu, t_s = self._watched_imu()
+        findings = [self._counts.finding(_SPAN_S)]
+        if len(imu) < 2:
+            evidence = "No IMU sample is near the frames."
+            return [*findings, Finding("warning", CHECK, evidence, "Compare their clocks.")], False
+        gyro, accel = RunningIntegral(t_s, imu.gyro_rad_s), RunningIntegral(t_s, imu.accel_m_s2)
+        covered_s = max(t_s[0], 0.0), min(t_s[-1], (self._last_ns - self._first_ns) * 1e-9)
+        findings += excitation_findings(gyro, accel, covered_s, stereo=len(self._rig.cameras) > 1)
         if self._unsolved_px:
             self._solve_new_spans(gyro)
-        return align(sensor, np.array(self._spans_s), self._camera_rad_s, reach_s)
+        spans_s = np.reshape(self._spans_s, (-1, 2))
+        agreement, settled = compare(
+            gyro, accel, spans_s, self._camera_rad_s, self._rig, self._dataset
+        )
+        return findings + agreement, settled
+
+    def _watched_imu(self) -> tuple[ImuSamples, np.ndarray]:
+        """The samples within reach of the frames so far, and their times from the first frame."""
+        offset_ns, reach_ns = round(self._rig.time_offset_s * 1e9), round(FAR_REACH_S * 1e9)
+        ends_ns = [self._first_ns + offset_ns - reach_ns, self._last_ns + offset_ns + reach_ns]
+        imu = self._imu[slice(*np.searchsorted(self._imu.t_ns, ends_ns))]
+        return imu, (imu.t_ns - (self._first_ns + offset_ns)) * 1e-9
 
     def _solve_new_spans(self, gyro: RunningIntegral) -> None:
         pixels, self._unsolved_px = np.array(self._unsolved_px), []
@@ -137,46 +137,3 @@ class MotionWatcher:
         turns = camera_rotations(bearings[:, 0], bearings[:, 1], expected, noise_rad)
         rates = turns @ self._R_body_cam.T / np.diff(spans_s)
         self._camera_rad_s = np.concatenate([self._camera_rad_s, rates])
-
-    def _findings(self, gyro: RunningIntegral, fit: Alignment | None) -> list[Finding]:
-        accel = self._integral(self._imu.accel_m_s2)
-        _, t_s = self._watched_imu()
-        watched_s = (self._last_ns - self._first_ns) * 1e-9
-        covered_s = (max(t_s[0], 0.0), min(t_s[-1], watched_s)) if len(t_s) else (0.0, 0.0)
-        return [
-            self._counts.finding(_SPAN_S),
-            *excitation_findings(gyro, accel, covered_s, stereo=len(self._rig.cameras) > 1),
-            *self._agreement(gyro, accel, fit),
-        ]
-
-    def _agreement(
-        self, gyro: RunningIntegral, accel: RunningIntegral, fit: Alignment | None
-    ) -> list[Finding]:
-        check = "gyro against camera"
-        if fit and verdict.explains(fit):
-            return verdict.alignment_findings(fit, self._rig, self._dataset)
-        if fit is None or fit.turning_rad_s < _PLAIN_TURNING_RAD_S:
-            evidence = (
-                "Not enough rotation yet to judge the time offset, the extrinsic and the gyro's "
-                f"scale: the view moved for {np.diff(self._spans_s or [(0, 0)]).sum():.1f} s"
-            )
-            if fit:
-                evidence += f", turning to and fro at {np.degrees(fit.turning_rad_s):.1f}°/s"
-            remedy = "Turn the rig to and fro about each axis, at 20°/s or more, for 5 s."
-            return [Finding("warning", check, f"{evidence}.", remedy)]
-
-        if verdict.is_settled(self._align(gyro, accel, _REACH_S)):
-            evidence = "The camera's rotation shows in the accelerometer, not in the gyro."
-            remedy = remedies.swap_sensors(self._dataset)
-            return [Finding("error", "swapped sensors", evidence, remedy)]
-        if verdict.is_settled(far := self._align(gyro, gyro, _FAR_REACH_S)):
-            return verdict.alignment_findings(far, self._rig, self._dataset)
-        evidence = (
-            f"The camera turns at {np.degrees(fit.turning_rad_s):.0f}°/s, and no time offset, "
-            f"rotation or scale brings the gyro within {np.degrees(fit.misfit_rad_s):.0f}°/s of it."
-        )
-        remedy = (
-            f"Look for clocks over {_FAR_REACH_S:g} s apart (dataset.time_offset_s), wrong "
-            "intrinsics, image stabilisation, or a view filled by things that move."
-        )
-        return [Finding("warning", check, evidence, remedy)]

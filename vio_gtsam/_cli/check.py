@@ -1,0 +1,60 @@
+"""`vio-gtsam check`."""
+
+import textwrap
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from vio_gtsam._cli.options import Assignments, Presets, Source, configured
+from vio_gtsam._errors import InputError
+
+if TYPE_CHECKING:
+    from vio_gtsam._config.schema import Config
+    from vio_gtsam._datasets.recording import Recording
+    from vio_gtsam._diagnosis import Finding
+
+_LINE_WIDTH = 100
+
+
+def check(source: Source, assignments: Assignments = None, presets: Presets = None) -> None:
+    """Diagnose a recording and its calibration, and name the settings that mend them."""
+    config = configured(source, assignments, presets)
+
+    from vio_gtsam._diagnosis import Finding, quick_findings
+    from vio_gtsam._pipeline.metrics import collected_warnings
+    from vio_gtsam._pipeline.sources import load_recording
+
+    with collected_warnings() as warnings:
+        recording = load_recording(config)
+        findings = _shown(quick_findings(recording, config.dataset))
+        if any(finding.severity == "error" for finding in findings):
+            print("The gyro is compared with the camera once these errors are mended.")
+        else:
+            findings += _shown(_motion_findings(recording, config))
+    findings += _shown([Finding("warning", "reading", warning) for warning in warnings])
+
+    if errors := [finding.check for finding in findings if finding.severity == "error"]:
+        raise InputError(f"{recording.name} cannot be used as it is. See: {', '.join(errors)}.")
+    count = sum(finding.severity == "warning" for finding in findings)
+    print(f"\n{recording.name}: no errors, {count} warning{'' if count == 1 else 's'}.")
+
+
+def _motion_findings(recording: "Recording", config: "Config") -> list["Finding"]:
+    from vio_gtsam._diagnosis import MotionWatcher
+    from vio_gtsam._pipeline.tracking import seen_frames
+
+    watcher = MotionWatcher(recording.rig, recording.imu, config.dataset)
+    # The gyro is on trial, so it does not guide the tracker.
+    for seen in seen_frames(replace(recording, imu=recording.imu[:0]), config.frontend):
+        watcher.collect(seen.tracks)
+    return watcher.findings()
+
+
+def _shown(findings: list["Finding"]) -> list["Finding"]:
+    for finding in findings:
+        label = f"{finding.severity:8} {finding.check:20} "
+        indent = " " * len(label)
+        evidence = textwrap.wrap(finding.evidence, _LINE_WIDTH - len(label), break_long_words=False)
+        print(label + f"\n{indent}".join(evidence), flush=True)
+        if finding.remedy:  # on one line, so that a setting can be copied
+            print(indent + finding.remedy, flush=True)
+    return findings
