@@ -1,6 +1,7 @@
 from dataclasses import replace
 from pathlib import Path
 
+import cv2
 import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -134,6 +135,13 @@ def test_blas_has_one_thread_inside_and_is_restored(recording, monkeypatch):
         before = threads()
         assert Odometry(recording.rig, max_delay_s=0).add_tracks(1, [], []) == [{1}]
         assert threads() == before
+
+
+def test_opencv_keeps_its_threads(recording):
+    cv2.setNumThreads(3)
+    black = np.zeros(recording.rig.cameras[0].model.size_px[::-1], np.uint8)
+    assert len(Odometry(recording.rig, max_delay_s=0).add_images(1, black)) == 1
+    assert cv2.getNumThreads() == 3
 
 
 @pytest.mark.parametrize(("lost_frames", "outcome"), [(3, "recovered"), (999, "lost")])

@@ -1,7 +1,8 @@
 """The public entry points. They check their arguments, and leave the caller's process as it was."""
 
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -42,7 +43,7 @@ def run(
     `source` and `overrides` are as for `load_config`.
     """
     folder = None if out is None else Path(out)
-    with _one_blas_thread():
+    with _one_thread():
         return pipeline.run(load_config(source, overrides), folder, overwrite=overwrite)
 
 
@@ -126,25 +127,33 @@ class Odometry:
 
     def landmarks(self) -> Landmarks:
         """The well-triangulated points of the window."""
-        with _one_blas_thread():
+        with _one_thread():
             return self._stream.estimator.landmarks()
 
     def calibration(self) -> CalibrationEstimate:
         """The rig as now estimated, with its sigmas."""
-        with _one_blas_thread():
+        with _one_thread():
             return self._stream.estimator.calibration()
 
     def _advance(self, step: Callable[..., list[Estimate]], *measurement: object) -> list[Estimate]:
-        with _one_blas_thread():
+        with _one_thread():
             estimates = step(*measurement)
         if estimates:
             self._latest = estimates[-1]
         return estimates
 
 
-def _one_blas_thread() -> AbstractContextManager:
+@contextmanager
+def _one_thread() -> Iterator[None]:
     """The matrices are small: more threads only spin, and make results differ from run to run."""
-    return _blas_libraries().limit(limits=1)
+    opencv = sys.modules.get("cv2")
+    opencv_threads = opencv and opencv.getNumThreads()  # a new tracker sets them to one
+    try:
+        with _blas_libraries().limit(limits=1):
+            yield
+    finally:
+        if opencv and opencv.getNumThreads() != opencv_threads:
+            opencv.setNumThreads(opencv_threads)
 
 
 @cache
