@@ -1,50 +1,71 @@
 """New corners, spread over a grid."""
 
-import cv2
 import numpy as np
 
+from vio_gtsam._frontend.arrays import median
 from vio_gtsam._frontend.field_of_view import STEP_PX
 from vio_gtsam._frontend.patches import Pyramid
 from vio_gtsam._jit import kernel
 
 _LEVEL = 1  # half resolution: a quarter of the work, and corners that survive blur
 _SCALE = 1 << _LEVEL
-_WINDOW = 5
-_CELLS_PER_TRACK = 1.0
-_SPACING_CELLS = 0.4
+_TRACKS_PER_CELL = 4
+_CELL_LIMITS = (2, 4, 8, 32)  # every cell is filled to one limit before any goes on to the next
+_SPACING_CELLS = 0.15
 # Strength is the smaller eigenvalue of the mean structure tensor, in (grey levels a pixel)².
-_MIN_STRENGTH = 1.0
-_MIN_STRENGTH_PER_NOISE = 0.15  # pure noise of unit variance stays below this
-_NOISE_STEP_PX = 7
+_MIN_STRENGTH = 0.25
+_MIN_STRENGTH_PER_NOISE = 0.1  # pure noise of unit variance stays below this
+_CONTRAST_RADIUS = 4
+_CONTRAST_FLOOR = 100.0  # grey levels²; fainter patches are not equalised in full
+_RIM = _CONTRAST_RADIUS  # pixels about a corner that are read
+_NOISE_STEP_PX = 11
 _MEDIAN_OF_ABSOLUTE_NORMAL = 0.6745
 
 
 def detect(
     image: np.ndarray, pyramid: Pyramid, usable: np.ndarray, tracks_px: np.ndarray, max_tracks: int
 ) -> np.ndarray:
-    """(n, 2): corners that bring the tracks up to `max_tracks`, if the image has as many."""
-    cell_px = np.sqrt(max(usable.sum(), 1) * STEP_PX**2 / (max_tracks * _CELLS_PER_TRACK))
-    threshold = max(_MIN_STRENGTH, _MIN_STRENGTH_PER_NOISE * noise_sigma(image) ** 2)
-    strength = cv2.cornerMinEigenVal(pyramid[_LEVEL], _WINDOW) / 4
+    """(n, 2): corners that bring the tracks up to `max_tracks`, if the image has as many.
+
+    `usable` has one entry every STEP_PX pixels. Only cells that are short of tracks are scanned.
+    """
+    area_px2 = np.count_nonzero(usable) * STEP_PX**2
+    cell_px = STEP_PX * (int(np.sqrt(area_px2 * _TRACKS_PER_CELL / max_tracks) / STEP_PX) + 1)
+    threshold = max(_MIN_STRENGTH, _MIN_STRENGTH_PER_NOISE * _noise_sigma(image) ** 2)
     free = usable.copy()
-    radius = _SPACING_CELLS * cell_px / STEP_PX
-    _occupy(free, tracks_px, radius)
-    peaks_px, peak_strength = _peaks(strength, free, threshold)
-    order = np.argsort(-peak_strength, kind="stable")
-    return _spread(peaks_px[order], tracks_px, free, radius, cell_px, max_tracks - len(tracks_px))
+    load = np.zeros(np.array(image.shape) // cell_px + 1, dtype=np.int64)
+    _occupy(tracks_px, cell_px, free, load)
+    scanned = np.zeros(load.shape, dtype=bool)
+    peaks, chosen_px = np.empty((0, 3)), np.empty((0, 2))
+    for limit in _CELL_LIMITS:
+        wanted = max_tracks - load.sum()
+        if not wanted:
+            break
+        needy = (load < limit) & ~scanned
+        scanned |= needy
+        peaks = np.vstack([peaks, _scan(pyramid[_LEVEL], needy, cell_px, free, threshold)])
+        best_first_px = peaks[np.argsort(-peaks[:, 2]), :2]
+        chosen_px = np.vstack([chosen_px, _pick(best_first_px, wanted, limit, cell_px, free, load)])
+    return chosen_px
 
 
-def noise_sigma(image: np.ndarray) -> float:
+def _noise_sigma(image: np.ndarray) -> float:
     """The sensor's noise in grey levels, from a mixed difference that is blind to shading."""
     step = _NOISE_STEP_PX
-    upper = image[:-1:step, :-1:step].astype(np.int16) - image[:-1:step, 1::step]
-    lower = image[1::step, :-1:step].astype(np.int16) - image[1::step, 1::step]
-    return float(np.median(np.abs(upper - lower))) / (2 * _MEDIAN_OF_ABSOLUTE_NORMAL)
+    upper = image[:-1:step, :-1:step].astype(np.int32) - image[:-1:step, 1::step]
+    lower = image[1::step, :-1:step].astype(np.int32) - image[1::step, 1::step]
+    # Clipped pixels, as outside a fisheye's circle, show none of the noise.
+    corner = image[:-1:step, :-1:step]
+    difference = np.abs(upper - lower)[(corner > 0) & (corner < 255)]
+    return median(difference) / (2 * _MEDIAN_OF_ABSOLUTE_NORMAL) if difference.size else 0.0
 
 
 @kernel
-def _occupy(free: np.ndarray, uv_px: np.ndarray, radius: float) -> None:
+def _occupy(uv_px: np.ndarray, cell_px: int, free: np.ndarray, load: np.ndarray) -> None:
+    """Count points (n, 2) into their cells' load, and take a disc about each out of `free`."""
+    radius = max(_SPACING_CELLS * cell_px / STEP_PX, 1.0)
     for i in range(len(uv_px)):
+        load[int(uv_px[i, 1]) // cell_px, int(uv_px[i, 0]) // cell_px] += 1
         x, y = uv_px[i, 0] / STEP_PX, uv_px[i, 1] / STEP_PX
         for row in range(max(int(y - radius) + 1, 0), min(int(y + radius) + 1, len(free))):
             half = np.sqrt(max(radius**2 - (row - y) ** 2, 0.0))
@@ -52,50 +73,102 @@ def _occupy(free: np.ndarray, uv_px: np.ndarray, radius: float) -> None:
 
 
 @kernel
-def _peaks(
-    strength: np.ndarray, free: np.ndarray, threshold: float
-) -> tuple[np.ndarray, np.ndarray]:
-    peaks_px, values, count = np.empty((free.size, 2)), np.empty(free.size), 0
-    for y in range(1, strength.shape[0] - 1):
-        for x in range(1, strength.shape[1] - 1):
-            s = strength[y, x]
-            if not (free[y * _SCALE // STEP_PX, x * _SCALE // STEP_PX] and s > threshold):
-                continue
-            ok = True
-            for dy in range(-1, 2):
-                for dx in range(-1, 2):
-                    if (dx or dy) and strength[y + dy, x + dx] >= s:
-                        ok = False
-            if ok:
-                peaks_px[count, 0], peaks_px[count, 1], values[count] = x * _SCALE, y * _SCALE, s
-                count += 1
-    return peaks_px[:count], values[:count]
+def _pick(
+    uv_px: np.ndarray, wanted: int, limit: int, cell_px: int, free: np.ndarray, load: np.ndarray
+) -> np.ndarray:
+    """The first points of (n, 2) that are free and whose cell is below the limit."""
+    chosen_px, count = np.empty((wanted, 2)), 0
+    for i in range(len(uv_px)):
+        u, v = int(uv_px[i, 0]), int(uv_px[i, 1])
+        if count < wanted and load[v // cell_px, u // cell_px] < limit and _is_free(free, u, v):
+            chosen_px[count, 0], chosen_px[count, 1] = u, v
+            _occupy(chosen_px[count : count + 1], cell_px, free, load)
+            count += 1
+    return chosen_px[:count]
 
 
 @kernel
-def _spread(
-    peaks_px: np.ndarray,
-    tracks_px: np.ndarray,
-    free: np.ndarray,
-    radius: float,
-    cell_px: float,
-    wanted: int,
+def _is_free(free: np.ndarray, u: int, v: int) -> bool:
+    return free[(v + STEP_PX // 2) // STEP_PX, (u + STEP_PX // 2) // STEP_PX]
+
+
+@kernel
+def _scan(
+    level: np.ndarray, cells: np.ndarray, cell_px: int, free: np.ndarray, threshold: float
 ) -> np.ndarray:
-    cell_px *= 2
-    load = np.zeros(
-        (int(free.shape[0] * STEP_PX / cell_px) + 1, int(free.shape[1] * STEP_PX / cell_px) + 1),
-        np.int64,
-    )
-    for i in range(len(tracks_px)):
-        load[int(tracks_px[i, 1] / cell_px), int(tracks_px[i, 0] / cell_px)] += 1
-    chosen, count = np.empty((wanted, 2)), 0
-    for limit in (2, 4, 100):
-        for i in range(len(peaks_px)):
-            u, v = peaks_px[i, 0], peaks_px[i, 1]
-            cell = int(v / cell_px), int(u / cell_px)
-            if count < wanted and load[cell] < limit and free[int(v / STEP_PX), int(u / STEP_PX)]:
-                chosen[count, 0], chosen[count, 1] = u, v
-                _occupy(free, chosen[count : count + 1], radius)
-                load[cell] += 1
-                count += 1
-    return chosen[:count]
+    """(n, 3): u, v and score of the free local maxima of strength in the marked cells.
+
+    The score is the strength after equalising the contrast. It prefers texture, which stays on
+    its surface, to the meeting of two bright edges, which is often an occlusion.
+    """
+    size = cell_px // _SCALE
+    peaks, count = np.empty((level.size // 4 + 1, 3)), 0
+    for row, column in np.ndindex(cells.shape):
+        top, bottom = max(row * size, _RIM), min((row + 1) * size, level.shape[0] - _RIM)
+        left, right = max(column * size, _RIM), min((column + 1) * size, level.shape[1] - _RIM)
+        if not (cells[row, column] and top < bottom and left < right):
+            continue
+        strength = _strength(level[top - 3 : bottom + 3, left - 3 : right + 3].astype(np.float32))
+        for y in range(top, bottom):
+            for x in range(left, right):
+                i, j = y - top + 1, x - left + 1
+                if _is_peak(strength, i, j, threshold) and _is_free(free, x * _SCALE, y * _SCALE):
+                    peaks[count, 0], peaks[count, 1] = x * _SCALE, y * _SCALE
+                    peaks[count, 2] = strength[i, j] / (_variance(level, x, y) + _CONTRAST_FLOOR)
+                    count += 1
+    return peaks[:count]
+
+
+@kernel
+def _strength(tile: np.ndarray) -> np.ndarray:
+    """(h, w) -> (h - 4, w - 4): Shi and Tomasi's measure over 3 × 3 pixels."""
+    height, width = tile.shape[0] - 2, tile.shape[1] - 2
+    tensor, half = np.empty((3, height, width), np.float32), np.float32(0.5)
+    for y in range(height):
+        for x in range(width):
+            across = half * (tile[y + 1, x + 2] - tile[y + 1, x])
+            down = half * (tile[y + 2, x + 1] - tile[y, x + 1])
+            tensor[0, y, x] = across * across
+            tensor[1, y, x] = across * down
+            tensor[2, y, x] = down * down
+    xx, xy, yy = _box_mean(tensor[0]), _box_mean(tensor[1]), _box_mean(tensor[2])
+    strength = np.empty_like(xx)
+    for y in range(height - 2):
+        for x in range(width - 2):
+            mean, spread = half * (xx[y, x] + yy[y, x]), half * (xx[y, x] - yy[y, x])
+            strength[y, x] = mean - np.sqrt(spread * spread + xy[y, x] * xy[y, x])
+    return strength
+
+
+@kernel
+def _box_mean(values: np.ndarray) -> np.ndarray:
+    """(h, w) -> (h - 2, w - 2)."""
+    means = np.empty((values.shape[0] - 2, values.shape[1] - 2), np.float32)
+    for y in range(means.shape[0]):
+        for x in range(means.shape[1]):
+            total = np.float32(0)
+            for row in range(3):
+                total += values[y + row, x] + values[y + row, x + 1] + values[y + row, x + 2]
+            means[y, x] = total / np.float32(9)
+    return means
+
+
+@kernel
+def _is_peak(strength: np.ndarray, y: int, x: int, threshold: float) -> bool:
+    """Of equal neighbours, only the first counts."""
+    above, value = strength[y - 1, x], strength[y, x]
+    earlier = max(strength[y - 1, x - 1], above, strength[y - 1, x + 1], strength[y, x - 1])
+    below = strength[y + 1, x]
+    later = max(strength[y + 1, x - 1], below, strength[y + 1, x + 1], strength[y, x + 1])
+    return (value > threshold) & (value > earlier) & (value >= later)
+
+
+@kernel
+def _variance(level: np.ndarray, x: int, y: int) -> float:
+    total = squares = 0.0
+    for row in range(y - _CONTRAST_RADIUS, y + _CONTRAST_RADIUS + 1):
+        for column in range(x - _CONTRAST_RADIUS, x + _CONTRAST_RADIUS + 1):
+            value = float(level[row, column])
+            total, squares = total + value, squares + value * value
+    count = (2 * _CONTRAST_RADIUS + 1) ** 2
+    return squares / count - (total / count) ** 2

@@ -2,7 +2,7 @@
 
 Every patch is equalised to zero mean and unit norm, so exposure and vignetting drop out and the
 product of two patches is their correlation. A warp is a 2 × 2 matrix that takes offsets in one
-patch to offsets in another. Pyramids are tuples of float32 images, the finest first.
+patch to offsets in another. Pyramids are tuples of 8-bit images, the finest first.
 """
 
 import numpy as np
@@ -12,16 +12,17 @@ from vio_gtsam._jit import kernel
 Pyramid = tuple[np.ndarray, ...]
 _Warp = tuple[float, float, float, float]  # row by row
 
-TEMPLATE_PX = 15
-_FLOW_PX = 9
+TEMPLATE_PX = 16
+_FLOW_PX = 8
 _IDENTITY = (1.0, 0.0, 0.0, 1.0)
 _FLOW_ITERATIONS = 8
 _FLOW_TOLERANCE_PX = 0.1  # at each level's own scale
 _FINEST_FLOW_LEVEL = 1  # the template takes over from here
 _MIN_FLOW_CORRELATION = 0.5
 _REFINE_ITERATIONS = 10
-_REFINE_TOLERANCE_PX = 0.01
+_REFINE_TOLERANCE_PX = 0.03
 _MAX_STEP_PX = 2.0
+_EDGE_PX = 0.01  # keeps the last pixel's right and lower neighbours inside the image
 _TINY = 1e-6
 
 
@@ -79,7 +80,7 @@ def cut_templates(image: np.ndarray, uv_px: np.ndarray) -> np.ndarray:
     rimmed = np.empty(_TEMPLATE_RIM_GRID.shape[1], np.float32)
     for i in range(len(uv_px)):
         template = templates[i]
-        _sample(image, uv_px[i, 0], uv_px[i, 1], _IDENTITY, _TEMPLATE_RIM_GRID, rimmed)
+        _sample_upright(image, uv_px[i, 0], uv_px[i, 1], _TEMPLATE_RIM_GRID, rimmed)
         _differentiate(rimmed, TEMPLATE_PX, template)
         for entry in range(4):
             for k in range(TEMPLATE_PX**2):
@@ -151,7 +152,7 @@ def correlate(
         for j in range(candidates_px.shape[1]):
             x, y = candidates_px[i, j, 0], candidates_px[i, j, 1]
             if 0 <= x < target.shape[1] and 0 <= y < target.shape[0]:
-                _sample(target, x, y, _IDENTITY, _FLOW_GRID, patch)
+                _sample_upright(target, x, y, _FLOW_GRID, patch)
                 correlation[i, j] = _equalising_gain(patch) * _dot(template, 0, patch)
     return correlation
 
@@ -167,7 +168,7 @@ def _slide(
     determinant = xx * yy - xy * xy
     correlation = 0.0
     for _ in range(_FLOW_ITERATIONS):
-        _sample(image, x, y, _IDENTITY, _FLOW_GRID, patch)
+        _sample_upright(image, x, y, _FLOW_GRID, patch)
         gain = _equalising_gain(patch)
         correlation = gain * _dot(template, 0, patch)
         along_x, along_y = gain * _dot(template, 1, patch), gain * _dot(template, 2, patch)
@@ -195,20 +196,46 @@ def _sample(
     image: np.ndarray, x: float, y: float, warp: _Warp, grid: np.ndarray, patch: np.ndarray
 ) -> None:
     """Interpolate the image at (x, y) + warp · grid. Beyond its edge the last pixel repeats."""
-    real, index = np.float32, np.uint32  # single precision and no negative indices, to vectorise
+    real, index = np.float32, np.uint64  # unsigned indices need no check for wrapping
     a, b, c, d = real(warp[0]), real(warp[1]), real(warp[2]), real(warp[3])
-    last_u, last_v = real(image.shape[1] - 1.001), real(image.shape[0] - 1.001)
+    start_u, start_v = real(x), real(y)
+    last_u, last_v = real(image.shape[1] - 1 - _EDGE_PX), real(image.shape[0] - 1 - _EDGE_PX)
     for k in range(len(patch)):
-        u = real(x) + a * grid[0, k] + b * grid[1, k]
-        v = real(y) + c * grid[0, k] + d * grid[1, k]
+        u = start_u + a * grid[0, k] + b * grid[1, k]
+        v = start_v + c * grid[0, k] + d * grid[1, k]
         u = min(u, last_u) if u > 0 else real(0)
         v = min(v, last_v) if v > 0 else real(0)
         left, top = index(u), index(v)
-        right, bottom = left + index(1), top + index(1)
-        across, down = u - real(left), v - real(top)
-        upper = image[top, left] + across * (image[top, right] - image[top, left])
-        lower = image[bottom, left] + across * (image[bottom, right] - image[bottom, left])
-        patch[k] = upper + down * (lower - upper)
+        patch[k] = _bilinear(image, left, top, u - real(left), v - real(top))
+
+
+@kernel
+def _sample_upright(
+    image: np.ndarray, x: float, y: float, grid: np.ndarray, patch: np.ndarray
+) -> None:
+    """`_sample` without a warp. All pixels then share their weights, and rows vectorise."""
+    size = int(np.sqrt(len(patch)))
+    u, v = x + grid[0, 0], y + grid[1, 0]
+    if not (0 <= u < image.shape[1] - size and 0 <= v < image.shape[0] - size):
+        _sample(image, x, y, _IDENTITY, grid, patch)
+        return
+    left, top, index = int(u), int(v), np.uint64
+    across, down = np.float32(u - left), np.float32(v - top)
+    for row in range(size):
+        for column in range(size):
+            value = _bilinear(image, index(left + column), index(top + row), across, down)
+            patch[index(row * size + column)] = value
+
+
+@kernel
+def _bilinear(
+    image: np.ndarray, left: np.uint64, top: np.uint64, across: np.floating, down: np.floating
+) -> np.floating:
+    right, bottom = left + np.uint64(1), top + np.uint64(1)
+    upper, lower = np.float32(image[top, left]), np.float32(image[bottom, left])
+    upper += across * (np.float32(image[top, right]) - upper)
+    lower += across * (np.float32(image[bottom, right]) - lower)
+    return upper + down * (lower - upper)
 
 
 @kernel

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from vio_gtsam._frontend.templates import distance
 from vio_gtsam._geometry import exp_so3, transposed
 from vio_gtsam._sensors.measurements import ImuSamples
 from vio_gtsam._sensors.rig import CameraModel
@@ -34,8 +33,10 @@ def project_patches(model: CameraModel, rays: np.ndarray) -> tuple[np.ndarray, n
 
 
 def neighbours_median(uv_px: np.ndarray, known_px: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """(n, k): at each pixel, the median of the values (m, k) at the nearest known pixels (m, 2)."""
-    if not len(known_px):
-        return np.zeros((len(uv_px), values.shape[1]))
-    nearest = np.argsort(distance(uv_px[:, None], known_px), axis=1)[:, :_NEIGHBOURS]
-    return np.sort(values[nearest], axis=1)[:, nearest.shape[1] // 2]
+    """(n, ...): at each pixel, the median of the values (m, ...) at the nearest known pixels."""
+    count = min(_NEIGHBOURS, len(known_px))
+    if not count:
+        return np.zeros((len(uv_px), *values.shape[1:]))
+    ranking = (known_px * known_px).sum(1) - 2 * uv_px @ known_px.T  # distance², less a constant
+    nearest = np.argpartition(ranking, count - 1, axis=1)[:, :count]
+    return np.sort(values[nearest], axis=1)[:, count // 2]

@@ -3,11 +3,12 @@
 import numpy as np
 
 from vio_gtsam._frontend import patches
+from vio_gtsam._frontend.arrays import inverted, median
 from vio_gtsam._frontend.field_of_view import FieldOfView
 from vio_gtsam._frontend.patches import Pyramid
 from vio_gtsam._frontend.prediction import patch_bearings, project_patches
 from vio_gtsam._frontend.pyramid import build_pyramid
-from vio_gtsam._frontend.templates import Templates, inverted
+from vio_gtsam._frontend.templates import Templates
 from vio_gtsam._geometry import inverse, unit
 from vio_gtsam._sensors.rig import Camera
 
@@ -30,7 +31,8 @@ class StereoMatcher:
         self._baseline = unit(T_second_first[:3, 3] + 1e-12)
         self._view = FieldOfView(second.model)
         self._candidates = np.arange(0, _MAX_PARALLAX, _SEARCH_STEP_PX / second.model.focal_px)
-        self._parallax = np.full(capacity, np.nan)
+        self._parallax = np.full(capacity, np.nan)  # per slot; NaN until it is matched
+        self._warp = np.zeros((capacity, 2, 2))  # from the first image to the second
 
     def forget(self, slot: np.ndarray) -> None:
         self._parallax[slot] = np.nan
@@ -48,11 +50,14 @@ class StereoMatcher:
         guess_px, warp = project_patches(
             self._second, rays + parallax[:, None, None] * self._baseline
         )
-        uv_px = templates.find(slot, source, target, guess_px, warp, _SEARCH_LEVEL).uv_px
+        warp[~new] = self._warp[slot[~new]]  # it has learnt the surface's slant
+        matches = templates.find(slot, source, target, guess_px, warp, _SEARCH_LEVEL)
+        uv_px = matches.uv_px
+        self._warp[slot] = matches.warp @ inverted(templates.warp[slot])
         parallax, error_px = self._triangulate(rays[:, 0], uv_px)
-        good = self._view.contains(uv_px)
+        good = matches.firm & self._view.contains(uv_px)
         if good.sum() >= _MIN_MATCHES_FOR_OFFSET:
-            error_px -= np.median(error_px[good])  # what all share is the calibration's error
+            error_px -= median(error_px[good])  # what all share is the calibration's error
         good &= np.abs(error_px) < _MAX_EPIPOLAR_ERROR_PX
         self._parallax[slot] = np.where(good, parallax, np.nan)
         return np.where(good[:, None], uv_px, np.nan)

@@ -5,31 +5,48 @@ from dataclasses import dataclass
 import numpy as np
 
 from vio_gtsam._frontend import patches
+from vio_gtsam._frontend.arrays import distance, inverted, median, stretch
 from vio_gtsam._frontend.patches import Pyramid
 from vio_gtsam._geometry import transposed
 
 _WARP_STIFFNESS = 0.5  # the pull toward the predicted warp, against an equalised patch's cost
 _PRIOR = np.diag([1e-6] * 2 + [_WARP_STIFFNESS] * 4)
-_MIN_CORRELATION = 0.85
+_MIN_CORRELATION = 0.8
 _MAX_ROUND_TRIP_PX = 1.0
 _MAX_REFINEMENT_PX = 2.0
+_MAX_STRETCH = 2.0
+_MAX_SLACK_PX = 2.5
+_MAX_SLACK_OVER_MEDIAN = 1.6
 
 
 @dataclass(frozen=True)
 class Matches:
-    """Templates placed in an image."""
+    """Templates placed in an image.
+
+    A match's slack is the shift that would change its template as much as the misfit does. It
+    grows on edges, at occlusions and on reflections: where a track slides over the scene.
+    """
 
     uv_px: np.ndarray  # (n, 2), NaN where not found
     warp: np.ndarray  # (n, 2, 2), from offsets in the template to offsets in the image
-    correlation: np.ndarray  # (n,)
+    slack_px: np.ndarray  # (n,)
 
     @property
     def found(self) -> np.ndarray:
         return np.isfinite(self.uv_px[:, 0])
 
+    @property
+    def firm(self) -> np.ndarray:
+        """Found, with little slack. Blur and noise give it to all, so the limit follows them."""
+        found = self.found
+        if not found.any():
+            return found
+        limit_px = max(_MAX_SLACK_PX, _MAX_SLACK_OVER_MEDIAN * median(self.slack_px[found]))
+        return found & (self.slack_px < limit_px)
+
     def replace(self, rows: np.ndarray, other: "Matches") -> None:
         self.uv_px[rows], self.warp[rows] = other.uv_px, other.warp
-        self.correlation[rows] = other.correlation
+        self.slack_px[rows] = other.slack_px
 
 
 class Templates:
@@ -46,8 +63,6 @@ class Templates:
         self.warp = np.zeros((capacity, 2, 2))  # from the template to that image
 
     def cut(self, slot: np.ndarray, pyramid: Pyramid, uv_px: np.ndarray) -> None:
-        if not len(slot):
-            return
         self._patches[slot] = templates = patches.cut_templates(pyramid[0], uv_px)
         jacobian = templates[:, 1:]
         self._solvers[slot] = np.linalg.inv(jacobian @ transposed(jacobian) + _PRIOR)
@@ -63,7 +78,7 @@ class Templates:
         top_level: int,
     ) -> Matches:
         """Follow tracks from the source to the target, where `warp` (n, 2, 2) should take them."""
-        start_px = self.uv_px[slot]
+        start_px, guess_px, warp = self.uv_px[slot], guess_px.copy(), warp.copy()  # contiguous
         rough_px = patches.flow(source, target, start_px, guess_px, inverted(warp), top_level)
         # The way back starts as far from its goal as the way there did, or it would prove nothing.
         back_guess_px = rough_px + start_px - guess_px
@@ -76,18 +91,8 @@ class Templates:
             (distance(back_px, start_px) < _MAX_ROUND_TRIP_PX)
             & (distance(uv_px, rough_px) < _MAX_REFINEMENT_PX)
             & (correlation > _MIN_CORRELATION)
+            & (stretch(fitted_warp) < _MAX_STRETCH)
         )
         uv_px[~good] = np.nan
-        return Matches(uv_px, fitted_warp, correlation)
-
-
-def distance(a_px: np.ndarray, b_px: np.ndarray) -> np.ndarray:
-    difference = a_px - b_px
-    return np.hypot(difference[..., 0], difference[..., 1])
-
-
-def inverted(warp: np.ndarray) -> np.ndarray:
-    """(n, 2, 2); not finite where a warp is singular."""
-    a, b, c, d = warp.reshape(-1, 4).T
-    with np.errstate(all="ignore"):
-        return (np.column_stack([d, -b, -c, a]) / (a * d - b * c)[:, None]).reshape(-1, 2, 2)
+        position_variance = self._solvers[slot, 0, 0] + self._solvers[slot, 1, 1]
+        return Matches(uv_px, fitted_warp, np.sqrt(2 * np.abs(1 - correlation) * position_variance))
