@@ -34,7 +34,7 @@ def rows_in(out):
 
 
 def figures_in(out):
-    timed = ("estimator_s", "keyframe_median_ms")
+    timed = ("cpu_s", "keyframe_median_ms")
     return [{key: row[key] for key in row if key not in timed} for row in rows_in(out)]
 
 
@@ -173,6 +173,9 @@ def test_other_results_are_not_overwritten(local, tmp_path):
         (tmp_path / "runs").mkdir()
         compare(["sim"], out=tmp_path, overwrite=True)
     out = shutil.copytree(local, tmp_path / "copy")
+    inside = out / rows_in(out)[0]["folder"] / "trajectory.tum"
+    with pytest.raises(InputError, match="would be deleted"):
+        compare(["sim"], add=[str(inside)], out=out, overwrite=True)
     (out / "runs/notes").mkdir()
     compare(["sim"], ["smoother.window=6"], assignments=SHORT, out=out, overwrite=True)
     assert set(os.listdir(out / "runs")) == {"notes", Path(rows_in(out)[0]["folder"]).name}

@@ -15,7 +15,7 @@ def entry(sequence, variant, ate_m, **varied):
 def test_a_variant_that_failed_somewhere_has_no_mean():
     ates = {("one", "a"): 0.1, ("one", "b"): 0.05, ("two", "a"): 0.3, ("two", "b"): None}
     comparison = Comparison([entry(*key, ate_m) for key, ate_m in ates.items()])
-    assert comparison.tables()["ATE (m) by sequence"].as_markdown().splitlines()[2:] == [
+    assert comparison.tables()["ATE (m) by sequence"].as_markdown("").splitlines()[4:] == [
         "| one | 0.1000 | **0.0500** |",
         "| two | **0.3000** | failed |",
         "| Mean | **0.2000** | - |",
@@ -27,7 +27,7 @@ def test_seeds_are_averaged_in_the_table_and_apart_in_the_csv():
     ates = enumerate([0.1, 0.3, None])
     comparison = Comparison([entry("sim", "a", ate, **{"simulation.seed": i}) for i, ate in ates])
     (table,) = comparison.tables().values()
-    assert table.rows == [["sim", "a", "2 completed, 1 failed", "0.2000 ± 0.1414"]]
+    assert table.rows == [["a", "2 completed, 1 failed", "0.2000 ± 0.1414"]]
     rows = list(csv.DictReader(io.StringIO(comparison.as_csv())))
     assert [(r["simulation.seed"], r["ate_rmse_m"]) for r in rows] == [
         ("0", "0.1"),

@@ -28,6 +28,7 @@ _NO_MOTION_M = 0.01
 _MOSTLY_SCORED = 0.9
 # Odometry that works is off by about a hundredth of its path, and by centimetres at rest.
 _DIVERGED_SHARE_OF_PATH = 0.1
+_DIVERGED_M_PER_M = 0.5
 _DIVERGED_AT_LEAST_M = 0.5
 
 
@@ -51,8 +52,10 @@ class Evaluation:
 
     @property
     def diverged(self) -> bool:
-        limit_m = max(_DIVERGED_SHARE_OF_PATH * self.path_length_m, _DIVERGED_AT_LEAST_M)
-        return self.ate_rmse_m > limit_m
+        """On a path that winds about one room, only the drift shows it."""
+        far = self.ate_rmse_m > _DIVERGED_SHARE_OF_PATH * self.path_length_m
+        drifting = (_rmse(self.rpe_per_metre)[0] or 0.0) > _DIVERGED_M_PER_M
+        return self.ate_rmse_m > _DIVERGED_AT_LEAST_M and (far or drifting)
 
     def as_dict(self) -> dict[str, Any]:
         """For metrics.json. A figure that does not apply is None."""

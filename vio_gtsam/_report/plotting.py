@@ -19,6 +19,7 @@ TRUTH_COLOUR, GREY = "#1c2430", "#aab2bf"
 
 SIZE_IN = (5.4, 3.5)
 _LONGEST_SMOOTH_INTERVAL_S = 1.0
+_MOST_VECTOR_POINTS = 5000  # a longer line is smaller as a picture
 _STYLE = {
     "font.size": 10.0,
     "figure.constrained_layout.use": True,
@@ -111,6 +112,8 @@ def from_the_side(paths: Sequence[Curve]) -> Figure:
 
 
 def as_svg(figure: Figure) -> bytes:
+    for line in (line for plot in figure.axes for line in plot.lines):
+        line.set_rasterized(np.size(line.get_xdata()) > _MOST_VECTOR_POINTS)
     buffer = io.BytesIO()
     figure.savefig(buffer, format="svg", dpi=150, metadata={"Date": None})
     return buffer.getvalue()

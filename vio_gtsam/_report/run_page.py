@@ -110,22 +110,24 @@ def _calibration(data: RunData) -> Html:
     rows, figures = [], {}
     for index, camera in enumerate(rig.cameras):
         name = f"Camera {index}"
-        rows.append((f"{name} in the IMU frame (cm)", _triple(100 * camera.T_body_cam[:3, 3]), ""))
+        rows.append((f"{name} in the IMU frame (cm)", _triple(100 * camera.T_body_cam[:3, 3])))
         if last is None or not last.rotation_sigma_rad[index].any():
-            rows.append((f"{name} extrinsic", "held as given", ""))
+            rows.append((f"{name} extrinsic", "as given"))
             continue
         change = plots.extrinsic_change(data.rig, last, index)
-        sigma_deg = np.degrees(last.rotation_sigma_rad[index])
-        sigma_cm = 100 * last.translation_sigma_m[index]
-        rows.append((f"{name} turned by (deg)", _triple(change[:3]), _triple(sigma_deg)))
-        rows.append((f"{name} moved by (cm)", _triple(change[3:]), _triple(sigma_cm)))
+        rows += [
+            (f"{name} turned by (deg)", _triple(change[:3])),
+            ("σ (deg)", _triple(np.degrees(last.rotation_sigma_rad[index]))),
+            (f"{name} moved by (cm)", _triple(change[3:])),
+            ("σ (cm)", _triple(100 * last.translation_sigma_m[index])),
+        ]
         figures[f"{name}: change from the given extrinsic"] = plots.extrinsic_history(data, index)
-    offset_sigma = "held as given"
+    certainty = ", as given"
     if last and last.time_offset_sigma_s:
-        offset_sigma = f"{1e3 * last.time_offset_sigma_s:.2f}"
+        certainty = f" ± {1e3 * last.time_offset_sigma_s:.2f}"
         figures["Time offset: IMU clock less camera clock"] = plots.time_offset_history(data)
-    rows.append(("Time offset (ms)", f"{1e3 * rig.time_offset_s:.2f}", offset_sigma))
-    table = markup.table(Table(("At the end of the run", "Value", "σ"), rows))
+    rows.append(("Time offset (ms)", f"{1e3 * rig.time_offset_s:.2f}{certainty}"))
+    table = markup.table(Table(("At the end of the run", "Value"), rows))
     return markup.section("Calibration", "", table, _drawn(figures))
 
 

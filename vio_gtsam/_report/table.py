@@ -29,24 +29,25 @@ class Table:
     text_columns: int = 1
     best: frozenset[tuple[int, int]] = frozenset()  # (row, column) of the cells to stress
 
-    def as_text(self) -> str:
+    def as_text(self, title: str) -> str:
         lines = [[_one_line(cell) for cell in row] for row in (self.header, *self.rows)]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         lines.insert(1, ["-" * width for width in widths])
         sides = self._by_column("<", ">")
         layout = "  ".join(f"{{:{side}{width}}}" for side, width in zip(sides, widths, strict=True))
-        return "\n".join(layout.format(*line).rstrip() for line in lines)
+        return "\n".join([_one_line(title), *(layout.format(*line).rstrip() for line in lines)])
 
-    def as_markdown(self) -> str:
+    def as_markdown(self, title: str) -> str:
         def cell(text: str, best: bool) -> str:
             text = re.sub(r"([\\`*_\[\]<>|&~$])", r"\\\1", _one_line(text))
             return f"**{text}**" if best else text
 
         header, *rows = ([cell(*entry) for entry in row] for row in self.marked())
         lines = (header, self._by_column(":--", "--:"), *rows)
-        return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+        body = "".join(f"| {' | '.join(line)} |\n" for line in lines)
+        return f"## {cell(title, False)}\n\n{body}"
 
-    def as_latex(self) -> str:
+    def as_latex(self, title: str) -> str:
         def cell(text: str, best: bool) -> str:
             text = _one_line(text).translate(_LATEX_ESCAPES)
             return rf"\textbf{{{text}}}" if best else text
@@ -56,7 +57,7 @@ class Table:
         )
         begin = rf"\begin{{tabular}}{{{''.join(self._by_column('l', 'r'))}}}"
         lines = (begin, r"\hline", header, r"\hline", *rows, r"\hline", r"\end{tabular}")
-        return "\n".join(lines) + "\n"
+        return "\n".join([f"% {_one_line(title)}", *lines, ""])
 
     def marked(self) -> list[list[tuple[str, bool]]]:
         """The header, then the rows; each cell with whether it is stressed."""

@@ -87,13 +87,8 @@ def _usable_cores() -> int:
 @contextmanager
 def _local_pool(processes: int) -> Iterator[Executor]:
     others = set(multiprocessing.active_children())
-    # Forking is unsafe once BLAS or OpenCV has started threads. Ctrl-C is the parent's to handle.
-    pool = ProcessPoolExecutor(
-        processes,
-        multiprocessing.get_context("spawn"),
-        initializer=signal.signal,
-        initargs=(signal.SIGINT, signal.SIG_IGN),
-    )
+    # Forking is unsafe once BLAS or OpenCV has started threads.
+    pool = ProcessPoolExecutor(processes, multiprocessing.get_context("spawn"), _depend_on_parent)
     try:
         yield pool
     except BaseException:
@@ -102,6 +97,18 @@ def _local_pool(processes: int) -> Iterator[Executor]:
         raise
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def _depend_on_parent() -> None:
+    """Leaves Ctrl-C to the parent, and ends this worker if the parent is killed."""
+
+    def end_with_parent() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=end_with_parent, daemon=True).start()
 
 
 @contextmanager
@@ -125,4 +132,6 @@ def _cluster(address: str) -> Iterator[Executor]:
         try:
             yield client.get_executor(pure=False)
         except CancelledError:
+            # Closing cuts its attempt to reconnect short, which it would log with a traceback.
+            logging.getLogger("distributed.client").setLevel(logging.CRITICAL)
             raise InputError(f"The connection to the Dask scheduler at {address} broke.") from None

@@ -13,8 +13,8 @@ from vio_gtsam._sweep.tables import Comparison
 
 _MOST_TITLED_SEQUENCES = 3
 _ABOUT_TABLES = (
-    "ATE is the SE(3)-aligned RMSE; the lowest of each sequence is in bold. Time is the "
-    "estimator's alone, and other runs may have shared its cores."
+    "ATE is the SE(3)-aligned RMSE; the lowest of each sequence is in bold. CPU time leaves out "
+    "tracking that runs shared. Keyframe is the estimator's median wall time for one."
 )
 
 
@@ -76,4 +76,4 @@ def _plots(jobs: list[Job], comparison: Comparison, store: Store) -> list[Html]:
         return []
     seeded = any(len(variant.ates_m) > 1 for variant in variants)
     text = "The curves are those of each variant's first usable seed." if seeded else ""
-    return [markup.section(_title(sequences), text, *overlays(variants))]
+    return [markup.section(f"Plots of {_title(sequences)}", text, *overlays(variants))]

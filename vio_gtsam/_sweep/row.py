@@ -26,7 +26,7 @@ FIGURES = (
     "coverage",
     "first_pose_s",
     "recoveries",
-    "estimator_s",
+    "cpu_s",
     "keyframe_median_ms",
 )
 

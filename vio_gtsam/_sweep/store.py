@@ -48,6 +48,10 @@ class Store:
                 f"{self.path} holds a comparison of other runs or settings. Repeat its command to "
                 "resume it, choose another --out, or replace it with --overwrite."
             )
+        runs = self.path.resolve() / _RUNS
+        for path in {path for job in jobs for path in _input_paths(job.config, job.external)}:
+            if overwrite and path.resolve().is_relative_to(runs):
+                raise InputError(f"{path} is an input and would be deleted. Choose another --out.")
         with writing(self.path):
             self.path.mkdir(parents=True, exist_ok=True)
             if overwrite:
@@ -76,7 +80,7 @@ class Store:
     def tracks_of(self, config: Config) -> Path:
         """The same file for all configs that would track the same images in the same way."""
         settings = config.dataset, config.frontend, config.simulation
-        return self.path / _TRACKS / digest(settings, self._inputs(config, config.frontend.mask))
+        return self.path / _TRACKS / digest(settings, self._inputs(config))
 
     def keep(self, job: Job, row: Row, written: Path | None) -> None:
         """`written` is the folder that the worker filled, if it got that far."""
@@ -86,7 +90,10 @@ class Store:
             if written and written.is_dir():
                 written.rename(folder)
             folder.mkdir(exist_ok=True)
-        replace_text(folder / _ROW, json.dumps({"inputs": self._inputs_of(job), **asdict(row)}))
+        replace_text(
+            folder / _ROW,
+            json.dumps({"inputs": self._inputs(job.config, job.external), **asdict(row)}),
+        )
 
     def finished(self, job: Job) -> Row | None:
         """None if it is still to run: it has not, or it failed, or its input has changed since."""
@@ -95,7 +102,11 @@ class Store:
             inputs, row = saved.pop("inputs"), Row(**saved)
         except (OSError, ValueError, LookupError, TypeError, AttributeError):
             return None
-        return row if inputs == self._inputs_of(job) and row.outcome != FAILED else None
+        return (
+            row
+            if inputs == self._inputs(job.config, job.external) and row.outcome != FAILED
+            else None
+        )
 
     def poses(self, job: Job) -> dict[str, np.ndarray] | None:
         path = self.folder_of(job) / _POSES
@@ -117,18 +128,20 @@ class Store:
         for name in RESULT_FILES:
             (self.path / name).unlink(missing_ok=True)
 
-    def _inputs_of(self, job: Job) -> str:
-        return self._inputs(job.config, job.config.frontend.mask, job.external)
-
-    def _inputs(self, config: Config, *others: Path | None) -> str:
-        dataset = config.dataset
-        paths = filter(None, (dataset.path, dataset.calibration, dataset.groundtruth, *others))
+    def _inputs(self, config: Config, external: Path | None = None) -> str:
+        paths = _input_paths(config, external)
         return digest(__version__, [_inputs_digest(path, self.path) for path in paths])
 
 
 def save_poses(folder: Path, poses: dict[str, np.ndarray]) -> None:
     with writing(folder):
         np.savez(folder / _POSES, allow_pickle=False, **poses)
+
+
+def _input_paths(config: Config, external: Path | None) -> list[Path]:
+    dataset = config.dataset
+    paths = dataset.path, dataset.calibration, dataset.groundtruth, config.frontend.mask, external
+    return [path for path in paths if path]
 
 
 @lru_cache

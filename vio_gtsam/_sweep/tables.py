@@ -22,7 +22,7 @@ _COLUMNS = {
     "nees_orientation": ("NEES ori.", ".2f"),
     "nees_position": ("NEES pos.", ".2f"),
     "coverage": ("Coverage", ".1%"),
-    "estimator_s": ("Time (s)", ".1f"),
+    "cpu_s": ("CPU (s)", ".1f"),
     "keyframe_median_ms": ("Keyframe (ms)", ".1f"),
 }
 _FORMULA_STARTS = ("=", "+", "-", "@")
@@ -44,10 +44,12 @@ class Comparison:
 
     def tables(self) -> dict[str, Table]:
         """By their titles."""
-        seeded = any(SEED in job.varied for job, _ in self.entries)
-        title = "Mean over seeds; ATE ± its standard deviation" if seeded else "Runs"
+        sequences = self.sequences()
+        title = f"Runs on {sequences[0] if len(sequences) == 1 else 'each sequence'}"
+        if any(SEED in job.varied for job, _ in self.entries):
+            title += ": means over seeds, with the standard deviation of ATE"
         tables = {title: self._variants()}
-        if len(self.sequences()) > 1:
+        if len(sequences) > 1:
             tables["ATE (m) by sequence"] = self._by_sequence()
         return tables
 
@@ -72,17 +74,17 @@ class Comparison:
         ]
 
     def as_text(self) -> str:
-        tables = [f"{title}\n{table.as_text()}" for title, table in self.tables().items()]
+        tables = [table.as_text(title) for title, table in self.tables().items()]
         return "\n\n".join(filter(None, [*tables, "\n".join(self.problems())]))
 
     def as_markdown(self) -> str:
         tables = self.tables()
         if problems := self.problems():
             tables["Failures"] = Table(["Run and reason"], [[line] for line in problems])
-        return "\n".join(f"## {title}\n\n{table.as_markdown()}" for title, table in tables.items())
+        return "\n".join(table.as_markdown(title) for title, table in tables.items())
 
     def as_latex(self) -> str:
-        return "\n".join(f"% {title}\n{table.as_latex()}" for title, table in self.tables().items())
+        return "\n".join(table.as_latex(title) for title, table in self.tables().items())
 
     def as_csv(self) -> str:
         keys = list(dict.fromkeys(key for job, _ in self.entries for key in job.varied))
@@ -99,9 +101,10 @@ class Comparison:
     def _variants(self) -> Table:
         groups = self.by_variant()
         shown = [name for name in _COLUMNS if any(name in row.figures for _, row in self.entries)]
-        words = ["Sequence", "Variant", "Outcome"]
+        skipped = int(len(self.sequences()) == 1)  # a lone sequence is named in the title
+        words = ["Sequence", "Variant", "Outcome"][skipped:]
         cells = [
-            [sequence, variant, _outcomes(rows), *(_cell(rows, name) for name in shown)]
+            [sequence, variant, _outcomes(rows), *(_cell(rows, name) for name in shown)][skipped:]
             for (sequence, variant), rows in groups.items()
         ]
         best: set[tuple[int, int]] = set()

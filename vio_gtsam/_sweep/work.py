@@ -68,7 +68,7 @@ def _run(task: Task, folder: Path) -> dict[str, Any]:
     save_poses(folder, plotted_poses(result.trajectory, result._evaluation))
     timings = result.metrics["timings"]
     return result.metrics | {
-        "estimator_s": timings["frame"]["total_s"],
+        "cpu_s": timings["cpu_s"],
         "keyframe_median_ms": timings["keyframe"]["median_ms"],
     }
 
