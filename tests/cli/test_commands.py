@@ -133,6 +133,7 @@ def test_never_initialising_ends_with_status_3_and_shows_why_on_a_terminal(execu
     assert b"never initialised" in shown
     assert metrics_of(tmp_path)["outcome"] == "failed"
     assert "waiting for" in metrics_of(tmp_path)["error"]
+    assert "never initialised" in (tmp_path / "report.html").read_text()
 
 
 @pytest.mark.parametrize(

@@ -36,7 +36,10 @@ def run(
     from vio_gtsam._pipeline import run as pipeline
     from vio_gtsam._pipeline.folder import default_folder
 
-    out = out or default_folder(Path(source).absolute().stem)
+    recording = config.dataset.path or Path(source)
+    out = out or default_folder(
+        recording.parent.name if recording.name == "mav0" else recording.stem
+    )
     with progress_bar() as progress, interruption.postponed() as stop_if_asked:
         result = pipeline.run(
             config,

@@ -4,13 +4,13 @@ import json
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from vio_gtsam._config.printing import as_yaml
 from vio_gtsam._config.schema import Config
 from vio_gtsam._datasets.calibration.kalibr import write_kalibr
 from vio_gtsam._datasets.writing import TrackWriter
-from vio_gtsam._errors import InputError
+from vio_gtsam._errors import EstimationError, InputError
 from vio_gtsam._estimator.results import Status
 from vio_gtsam._pipeline.folder import RUN_FILES, RUNS, clear, link_latest, replace_text, writing
 from vio_gtsam._pipeline.metrics import plain, progress_metrics
@@ -20,6 +20,9 @@ from vio_gtsam._pipeline.rows import RowWriter
 from vio_gtsam._pipeline.watchers import ReportMaterial, write_ply
 from vio_gtsam._report.live import LiveView
 from vio_gtsam._report.run_data import FrameLog, RunData
+
+if TYPE_CHECKING:
+    from vio_gtsam._evaluation.metrics import Evaluation
 
 
 def has_free_gauge(config: Config) -> bool:
@@ -62,7 +65,7 @@ class RunFolder:
             write_kalibr(result.calibration.rig, self._path / "calibration")
             if result._evaluation:
                 result._evaluation.save_archives(self._path)
-            self._write_report(result.metrics, result)
+            self._write_report(result.metrics, result._evaluation)
 
     def _open_writers(self, files: ExitStack, export_tracks: bool, view: bool) -> None:
         self._rows = files.enter_context(closing(RowWriter(self._path)))
@@ -92,33 +95,37 @@ class RunFolder:
         outcome = "failed" if isinstance(error, Exception) else "interrupted"
         figures = progress_metrics(self._playback, outcome, self._warnings)
         self._write_metrics(figures | {"error": str(error) or None})
+        if isinstance(error, EstimationError) and self._playback.history.latest:
+            with writing(self._path):  # the tracks and statuses over time help to find the cause
+                self._write_report(figures | {"warnings": [str(error), *self._warnings]}, None)
 
     def _write_metrics(self, figures: dict[str, Any]) -> None:
         replace_text(self._path / "metrics.json", json.dumps(plain(figures), indent=2) + "\n")
 
-    def _write_report(self, figures: dict[str, Any], result: RunResult) -> None:
+    def _write_report(self, figures: dict[str, Any], evaluation: "Evaluation | None") -> None:
         config, recording = self._playback.config, self._playback.recording
         if not config.report.enabled:
             return
         from vio_gtsam._report.run_page import write_run_report
 
-        frames, timings = result.frames, figures["timings"]
+        history, timings = self._playback.history, figures["timings"]
+        frames = history.frames()
         status = [Status(status) for status in frames.status]
         data = RunData(
             name=recording.name,
             config_yaml=as_yaml(config),
             rig=recording.rig,
             frames=FrameLog(frames.t_ns, status, frames.tracks, frames.inliers),
-            trajectory=result.trajectory,
-            covariance=result.covariance,
+            trajectory=history.trajectory(),
+            covariance=history.covariance(),
             wall_s=timings["wall_s"],
             stage_seconds={name: stage["total_s"] for name, stage in timings["stages"].items()},
             free_gauge=has_free_gauge(config),
             warnings=figures["warnings"],
-            events=self._playback.history.events,
+            events=history.events,
             calibrations=self._material.calibrations,
             sample=self._material.sample,
             groundtruth=recording.groundtruth,
-            evaluation=result._evaluation,
+            evaluation=evaluation,
         )
         write_run_report(self._path, data)
