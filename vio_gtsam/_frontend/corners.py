@@ -10,11 +10,11 @@ from vio_gtsam._jit import kernel
 _LEVEL = 1  # half resolution: a quarter of the work, and corners that survive blur
 _SCALE = 1 << _LEVEL
 _TRACKS_PER_CELL = 4
-_CELL_LIMITS = (2, 4, 8, 32)  # every cell is filled to one limit before any goes on to the next
+_CELL_LIMITS = (2, 3, 4, 8, 32)  # all cells are filled to one limit before any goes to the next
 _SPACING_CELLS = 0.15
 # Strength is the smaller eigenvalue of the mean structure tensor, in (grey levels a pixel)².
 _MIN_STRENGTH = 0.25
-_MIN_STRENGTH_PER_NOISE = 0.1  # pure noise of unit variance stays below this
+_MIN_STRENGTH_PER_NOISE = 0.22  # pure noise of unit variance stays below this
 _CONTRAST_RADIUS = 4
 _CONTRAST_FLOOR = 100.0  # grey levels²; fainter patches are not equalised in full
 _RIM = _CONTRAST_RADIUS  # pixels about a corner that are read
@@ -30,6 +30,8 @@ def detect(
     `usable` has one entry every STEP_PX pixels. Only cells that are short of tracks are scanned.
     """
     area_px2 = np.count_nonzero(usable) * STEP_PX**2
+    if not area_px2:
+        return np.empty((0, 2))
     cell_px = STEP_PX * (int(np.sqrt(area_px2 * _TRACKS_PER_CELL / max_tracks) / STEP_PX) + 1)
     threshold = max(_MIN_STRENGTH, _MIN_STRENGTH_PER_NOISE * _noise_sigma(image) ** 2)
     free = usable.copy()
@@ -52,12 +54,14 @@ def detect(
 def _noise_sigma(image: np.ndarray) -> float:
     """The sensor's noise in grey levels, from a mixed difference that is blind to shading."""
     step = _NOISE_STEP_PX
-    upper = image[:-1:step, :-1:step].astype(np.int32) - image[:-1:step, 1::step]
+    corner = image[:-1:step, :-1:step].astype(np.int32)
+    upper = corner - image[:-1:step, 1::step]
     lower = image[1::step, :-1:step].astype(np.int32) - image[1::step, 1::step]
     # Clipped pixels, as outside a fisheye's circle, show none of the noise.
-    corner = image[:-1:step, :-1:step]
     difference = np.abs(upper - lower)[(corner > 0) & (corner < 255)]
-    return median(difference) / (2 * _MEDIAN_OF_ABSOLUTE_NORMAL) if difference.size else 0.0
+    if not difference.size:
+        return 0.0
+    return (median(difference) + 0.5) / (2 * _MEDIAN_OF_ABSOLUTE_NORMAL)  # whole numbers: err high
 
 
 @kernel
@@ -101,13 +105,15 @@ def _scan(
     The score is the strength after equalising the contrast. It prefers texture, which stays on
     its surface, to the meeting of two bright edges, which is often an occlusion.
     """
-    size = cell_px // _SCALE
+    size, steps = cell_px // _SCALE, cell_px // STEP_PX
     peaks, count = np.empty((level.size // 4 + 1, 3)), 0
     for row, column in np.ndindex(cells.shape):
         top, bottom = max(row * size, _RIM), min((row + 1) * size, level.shape[0] - _RIM)
         left, right = max(column * size, _RIM), min((column + 1) * size, level.shape[1] - _RIM)
-        if not (cells[row, column] and top < bottom and left < right):
+        room = free[row * steps : (row + 1) * steps, column * steps : (column + 1) * steps]
+        if not (cells[row, column] and top < bottom and left < right and room.any()):
             continue
+        # The strength takes two pixels on each side, and finding its peaks one more.
         strength = _strength(level[top - 3 : bottom + 3, left - 3 : right + 3].astype(np.float32))
         for y in range(top, bottom):
             for x in range(left, right):

@@ -9,7 +9,8 @@ from vio_gtsam._sensors.rig import CameraModel
 
 STEP_PX = 4
 _MARGIN_PX = TEMPLATE_PX // 2 + 1
-_UNLIT_SHARE = 0.15  # of the mean brightness
+_MIN_SIDE_PX = 64  # every pyramid level keeps pixels to interpolate between
+_UNLIT_SHARE = 0.3  # of the mean brightness
 _BLOCKED = np.iinfo(np.uint16).max
 
 
@@ -22,6 +23,11 @@ class FieldOfView:
 
     def __init__(self, model: CameraModel, mask: np.ndarray | None = None) -> None:
         width, height = model.size_px
+        if min(width, height) < _MIN_SIDE_PX:
+            raise InputError(
+                f"A camera is calibrated for {width} x {height} pixels, but tracking needs at "
+                f"least {_MIN_SIDE_PX} x {_MIN_SIDE_PX}. Check the calibration's resolution."
+            )
         self._last_px = np.array([width, height]) - 1 - _MARGIN_PX
         v, u = np.mgrid[:height:STEP_PX, :width:STEP_PX]
         cosine = model.unproject(np.column_stack([u.ravel(), v.ravel()]))[:, 2]
@@ -40,6 +46,7 @@ class FieldOfView:
         self.usable = self._outermost_ring < _BLOCKED  # one entry every STEP_PX pixels
 
     def observe(self, image: np.ndarray) -> None:
+        """Learn the image circle from one more image."""
         samples = image[::STEP_PX, ::STEP_PX].ravel()[self._modelled]
         self._ring_light += np.bincount(self._ring, samples, minlength=1)
         mean = self._ring_light.sum() / max(len(self._ring), 1)

@@ -5,6 +5,8 @@ product of two patches is their correlation. A warp is a 2 × 2 matrix that take
 patch to offsets in another. Pyramids are tuples of 8-bit images, the finest first.
 """
 
+from typing import Any
+
 import numpy as np
 
 from vio_gtsam._jit import kernel
@@ -196,7 +198,7 @@ def _sample(
     image: np.ndarray, x: float, y: float, warp: _Warp, grid: np.ndarray, patch: np.ndarray
 ) -> None:
     """Interpolate the image at (x, y) + warp · grid. Beyond its edge the last pixel repeats."""
-    real, index = np.float32, np.uint64  # unsigned indices need no check for wrapping
+    real = np.float32
     a, b, c, d = real(warp[0]), real(warp[1]), real(warp[2]), real(warp[3])
     start_u, start_v = real(x), real(y)
     last_u, last_v = real(image.shape[1] - 1 - _EDGE_PX), real(image.shape[0] - 1 - _EDGE_PX)
@@ -205,7 +207,7 @@ def _sample(
         v = start_v + c * grid[0, k] + d * grid[1, k]
         u = min(u, last_u) if u > 0 else real(0)
         v = min(v, last_v) if v > 0 else real(0)
-        left, top = index(u), index(v)
+        left, top = np.uint64(u), np.uint64(v)
         patch[k] = _bilinear(image, left, top, u - real(left), v - real(top))
 
 
@@ -231,6 +233,7 @@ def _sample_upright(
 def _bilinear(
     image: np.ndarray, left: np.uint64, top: np.uint64, across: np.floating, down: np.floating
 ) -> np.floating:
+    """Unsigned indices spare numba its check for negative ones."""
     right, bottom = left + np.uint64(1), top + np.uint64(1)
     upper, lower = np.float32(image[top, left]), np.float32(image[bottom, left])
     upper += across * (np.float32(image[top, right]) - upper)
@@ -282,11 +285,11 @@ def _mean(values: np.ndarray) -> np.float32:
 
 
 @kernel
-def _dot(matrix: np.ndarray, row: int, vector: np.ndarray) -> float:
+def _dot(matrix: np.ndarray, row: int, vector: np.ndarray) -> Any:
     total = np.float32(0)
     for k in range(len(vector)):
         total += matrix[row, k] * vector[k]
-    return total  # type: ignore[return-value]
+    return total
 
 
 @kernel

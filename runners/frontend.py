@@ -1,0 +1,170 @@
+"""Measure the image front end without the estimator, beside a plain OpenCV tracker.
+
+usage: python runners/frontend.py RECORDING [CAMERAS]
+
+The recording needs images and ground truth; CAMERAS is 1 (default) or 2. Whole tracks are bundle
+adjusted, starting from the true poses, so a track that drifts cannot fit one point.
+"""
+
+import sys
+import time
+from pathlib import Path
+
+import cv2
+import numpy as np
+from scipy import sparse
+
+from vio_gtsam._config.dataset import DatasetSettings
+from vio_gtsam._config.frontend import FrontendSettings
+from vio_gtsam._datasets.loading import open_recording
+from vio_gtsam._evaluation.association import interpolate
+from vio_gtsam._geometry import exp_so3, rotated, skew, tangent_basis, transposed, unit
+from vio_gtsam._pipeline.tracking import FrontEnd
+from vio_gtsam._sensors.measurements import TrackedFrame
+
+KEYFRAME_SPACING_S = 0.3
+MIN_KEYFRAMES = 3
+LIFETIMES_S = ((0, 2), (2, 5), (5, np.inf))
+CAUCHY_SCALES_PX = (10.0,) * 5 + (2.0,) * 3 + (0.5,) * 10  # one per iteration
+POINT_ONLY_ITERATIONS = 3
+POINT_DAMPING = np.diag([1e-3, 1e-3, 10.0])
+FIRST_INVERSE_DISTANCE = 0.2
+
+
+class PlainKlt:
+    """CLAHE, two-way KLT from frame to frame and goodFeaturesToTrack, in the first camera."""
+
+    def __init__(self, rig, settings):
+        self.wanted, self.size_px = settings.max_tracks, rig.cameras[0].model.size_px
+        self.uv_px, self.track_id = np.empty((0, 2), np.float32), np.empty(0, np.int64)
+        self.image, self.next_id, self.clahe = None, 0, cv2.createCLAHE(3.0)
+
+    def track(self, frame, imu):
+        image = self.clahe.apply(frame.images[0])
+        if len(self.uv_px):
+            there, found, _ = cv2.calcOpticalFlowPyrLK(self.image, image, self.uv_px, None)
+            back, returned, _ = cv2.calcOpticalFlowPyrLK(image, self.image, there, None)
+            good = (found & returned)[:, 0] & (np.linalg.norm(back - self.uv_px, axis=1) < 0.5)
+            good = (good > 0) & ((there > 5) & (there < np.subtract(self.size_px, 5))).all(1)
+            self.uv_px, self.track_id = there[good], self.track_id[good]
+        if len(self.uv_px) < 0.95 * self.wanted:
+            free = np.full_like(image, 255)
+            for u, v in self.uv_px:
+                cv2.circle(free, (int(u), int(v)), 20, 0, -1)
+            new = cv2.goodFeaturesToTrack(image, self.wanted - len(self.uv_px), 0.01, 20, mask=free)
+            if new is not None:
+                self.uv_px = np.r_[self.uv_px, new.reshape(-1, 2)]
+                self.track_id = np.r_[self.track_id, self.next_id + np.arange(len(new))]
+                self.next_id += len(new)
+        self.image = image
+        return TrackedFrame(frame.t_ns, 0 * self.track_id, self.track_id, self.uv_px.astype(float))
+
+
+class Bundle:
+    """Body poses, and points as a bearing and an inverse distance from their first camera."""
+
+    def __init__(self, rig, frames, T_world_body):
+        pose = np.repeat(np.arange(len(frames)), [len(frame.camera) for frame in frames])
+        camera = np.concatenate([frame.camera for frame in frames])
+        track_id = np.concatenate([frame.track_id for frame in frames])
+        uv_px = np.concatenate([frame.uv_px for frame in frames])
+        rows = np.bincount(track_id, camera == 0)[track_id] >= MIN_KEYFRAMES
+        self.pose, camera, self.track_id, uv_px = (a[rows] for a in (pose, camera, track_id, uv_px))
+        _, first, self.point = np.unique(self.track_id, return_index=True, return_inverse=True)
+
+        bearing = np.empty((len(uv_px), 3))
+        for index, each in enumerate(rig.cameras):
+            bearing[camera == index] = each.model.unproject(uv_px[camera == index])
+        T_body_cam = np.array([each.T_body_cam for each in rig.cameras])[camera]
+        bearing, self.lever = rotated(T_body_cam[:, :3, :3], bearing), T_body_cam[:, :3, 3]
+        self.to_px = transposed(tangent_basis(bearing)[:, :, :2]) * rig.cameras[0].model.focal_px
+        self.R, self.p = T_world_body[:, :3, :3].copy(), T_world_body[:, :3, 3].copy()
+        R_first = self.R[self.pose[first]]
+        self.anchor = self.p[self.pose[first]] + rotated(R_first, self.lever[first])
+        self.direction = rotated(R_first, bearing[first])
+        self.inverse_distance = np.full(len(first), FIRST_INVERSE_DISTANCE)
+
+    def linearise(self):
+        """Residuals (n, 2) in pixels, and their Jacobians by the poses and by the points."""
+        R_inverse, rho = transposed(self.R[self.pose]), self.inverse_distance[self.point, None]
+        baseline = rotated(R_inverse, self.anchor[self.point] - self.p[self.pose]) - self.lever
+        ray = rotated(R_inverse, self.direction[self.point]) + rho * baseline
+        residual = rotated(self.to_px, unit(ray))
+        by_ray = self.to_px - residual[:, :, None] * unit(ray)[:, None]
+        by_ray /= np.linalg.norm(ray, axis=1)[:, None, None]
+        across = tangent_basis(self.direction)[self.point, :, :2]
+        by_pose = by_ray @ np.dstack([skew(ray + rho * self.lever), -rho[..., None] * R_inverse])
+        return residual, by_pose, by_ray @ np.dstack([R_inverse @ across, baseline])
+
+    def step(self, scale_px, move_poses):
+        residual, by_pose, by_point = self.linearise()
+        weight = (1 + (residual**2).sum(1) / scale_px**2)[:, None, None] ** -0.5
+        residual, by_point = (weight[:, 0] * residual).ravel(), weight * by_point
+        information = np.tile(POINT_DAMPING, (len(self.anchor), 1, 1))
+        np.add.at(information, self.point, transposed(by_point) @ by_point)
+        covariance = block_rows(np.linalg.inv(information), np.arange(len(self.anchor)))
+        A, B = block_rows(weight * by_pose, self.pose), block_rows(by_point, self.point)
+        pose_step = np.zeros(A.shape[1])
+        if move_poses:
+            gain = A.T @ B @ covariance
+            reduced = (A.T @ A - gain @ (B.T @ A)).toarray() + np.eye(A.shape[1])
+            pose_step = -np.linalg.solve(reduced, A.T @ residual - gain @ (B.T @ residual))
+        point_step = -(covariance @ (B.T @ (residual + A @ pose_step))).reshape(-1, 3)
+        turn, shift = np.hsplit(pose_step.reshape(-1, 6), 2)
+        moved = slice(len(turn))  # the last frames may have no observations
+        self.R[moved], self.p[moved] = self.R[moved] @ exp_so3(turn), self.p[moved] + shift
+        across = tangent_basis(self.direction)[:, :, :2]
+        self.direction = unit(self.direction + rotated(across, point_step[:, :2]))
+        self.inverse_distance += point_step[:, 2]
+
+    def adjusted_residuals_px(self):
+        for iteration, scale_px in enumerate(CAUCHY_SCALES_PX):
+            self.step(scale_px, move_poses=iteration >= POINT_ONLY_ITERATIONS)
+        return np.linalg.norm(self.linearise()[0], axis=1)
+
+
+def block_rows(blocks, block_column):
+    """A sparse matrix with one block in each block row."""
+    return sparse.bsr_matrix((blocks, block_column, np.arange(len(blocks) + 1)))
+
+
+def measure(recording, tracker):
+    frames, cpu_ms = [], []
+    for images in recording.frames():
+        began_s = time.thread_time()
+        frames.append(tracker.track(images, recording.imu))
+        cpu_ms.append(1e3 * (time.thread_time() - began_s))
+    del cpu_ms[:2]  # kernels load
+    t_ns = np.array([frame.t_ns for frame in frames])
+    period_s = np.median(np.diff(t_ns)) * 1e-9
+    lifetime_s = period_s * np.bincount(np.concatenate([f.track_id[f.camera == 0] for f in frames]))
+
+    stride = max(round(KEYFRAME_SPACING_S / period_s), 1)
+    truth, known = interpolate(recording.groundtruth, t_ns[::stride])
+    keyframes = [frame for frame, kept in zip(frames[::stride], known, strict=True) if kept]
+    bundle = Bundle(recording.rig, keyframes, truth.T_world_body)
+    error_px, lived_s = bundle.adjusted_residuals_px(), lifetime_s[bundle.track_id]
+    medians = [np.median(error_px[(lived_s >= a) & (lived_s < b)]) for a, b in LIFETIMES_S]
+    return (
+        f"{np.mean(cpu_ms):.1f} / {np.percentile(cpu_ms, 99):.1f}",
+        f"{np.mean([len(frame.camera) for frame in frames]):.0f}",
+        f"{(lifetime_s**2).sum() / lifetime_s.sum():.1f}",
+        " / ".join(f"{median:.2f}" for median in medians),
+        f"{(error_px > 1).mean():.1%} / {(error_px > 3).mean():.1%}",
+    )
+
+
+def main(path, cameras="1"):
+    cv2.setNumThreads(1)
+    recording = open_recording(DatasetSettings(path=Path(path), cameras=range(int(cameras))))
+    print(
+        "| Tracker | CPU ms, mean / 99% | Observations a frame | Lifetime, s "
+        "| Median residual, px | Over 1 / 3 px |\n|---|---|---|---|---|---|"
+    )
+    for name, kind in (("vio-gtsam", FrontEnd), ("plain KLT", PlainKlt)):
+        figures = measure(recording, kind(recording.rig, FrontendSettings()))
+        print(f"| {name} | {' | '.join(figures)} |")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
