@@ -26,7 +26,7 @@ def main() -> None:
     except BaseException as error:
         if interruption.happened:  # whichever error it has become on the way
             _stop("Interrupted. What was written so far is kept.", _INTERRUPTED)
-        if isinstance(error, InputError):
+        if isinstance(error, InputError | OSError):
             _stop(f"error: {error}", _BAD_INPUT)
         if isinstance(error, EstimationError):
             _stop(f"error: {error}", _NO_TRAJECTORY)
