@@ -46,6 +46,9 @@ def plain_number(cell: str, decimal_mark: str) -> str | None:
             return number
     if _GROUPED.fullmatch(cell):
         return re.sub("[^0-9]", "", cell)
+    whole, _, fraction = cell.partition(decimal_mark)
+    if _GROUPED.fullmatch(whole) and re.fullmatch("[0-9]+", fraction):
+        return f"{re.sub('[^0-9]', '', whole)}.{fraction}"
     return "nan" if cell.lower() in _MISSING else None
 
 

@@ -10,6 +10,7 @@ from vio_gtsam._text.cells import WHITESPACE, decimal_mark_of, split_cells
 _SAMPLE_ROWS = 40
 _DELIMITERS = (";", "\t", ",", "|", WHITESPACE)  # the first wins a tie
 _COMMENT_MARKS = ("#", "%", "//")
+_LONG_NUMBER = re.compile(r"-?[0-9][0-9.,]{4}")  # longer than a year in a title
 _UNIT = re.compile(r"\s*[\[(]([^][()]*)[])]")
 
 
@@ -58,12 +59,23 @@ def find_layout(lines: list[str], source: str) -> Layout:
     kept = [index for index, count in enumerate(counts) if count > usual_count / 2]
     marks = [decimal_mark_of(cell) for index in kept for cell in rows[index]]
     widths = [len(rows[index]) for index in kept]
+    width = max(widths, key=widths.count)
+    first = lines.index(sample[kept[0]])
+    while first and _is_damaged_row(lines[first - 1], delimiter, width):
+        first -= 1
     return Layout(
         delimiter,
         decimal_mark="," if marks.count(",") > marks.count(".") else ".",
-        width=max(widths, key=widths.count),
-        preamble=tuple(lines[: lines.index(sample[kept[0]])]),
+        width=width,
+        preamble=tuple(lines[:first]),
     )
+
+
+def _is_damaged_row(line: str, delimiter: str | None, width: int) -> bool:
+    """Taken for a title, it would be dropped without a word."""
+    cells = split_cells(line, delimiter)
+    full = len(line.split(delimiter)) == width
+    return full and not is_comment(line) and any(_LONG_NUMBER.match(cell) for cell in cells)
 
 
 def _count_numbers(cells: list[str]) -> int:

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from vio_gtsam._errors import InputError
-from vio_gtsam._text.cells import plain_number, split_cells
+from vio_gtsam._text.cells import WHITESPACE, plain_number, split_cells
 from vio_gtsam._text.decoding import File, open_text
 from vio_gtsam._text.layout import Heading, find_layout, is_comment
 from vio_gtsam._text.stamps import MAX_STAMP_NS, NS_PER_UNIT, Pace, find_unit, to_ns
@@ -156,6 +156,9 @@ class Table:
         header = max(
             candidates, key=lambda h: (recognised(h), len(h) == self.layout.width), default=[]
         )
+        if self.layout.delimiter is WHITESPACE and len(header) > self.layout.width:
+            columns = header[-self.layout.width :]  # as in "# format: timestamp tx ty ..."
+            header = columns if _STAMP_NAME.fullmatch(columns[0].name) else header
         if len(header) == self.layout.width:
             return header
         if recognised(header) > 1:
@@ -236,6 +239,9 @@ class Table:
         for number, line in enumerate(lines, first_line):
             cells = split_cells(line, self.layout.delimiter)
             if cells and not is_comment(line) and line not in self._preamble_lines:
+                if self.layout.delimiter:  # a missing value in the last column is no missing cell
+                    given = min(line.count(self.layout.delimiter) + 1, self.layout.width)
+                    cells += [""] * (given - len(cells))
                 rows.append((number, *self._parse_row(cells, number, columns)))
         if not rows:
             return None

@@ -33,7 +33,10 @@ class Fields:
 
     @classmethod
     def of_file(cls, file: File) -> "Fields":
-        return cls(load_yaml(file), str(file))
+        content = load_yaml(file)
+        if content is None:
+            raise InputError(f"{file} is empty. Check that it was written completely.")
+        return cls(content, str(file))
 
     def __contains__(self, key: str) -> bool:
         return self._content.get(key.lower()) is not None

@@ -35,7 +35,7 @@ from vio_gtsam._text.table import Column, Table
 
 DESCRIPTION = "a EuRoC or TUM-VI sequence: its folder, its mav0 (with cam0 and imu0), or its zip"
 
-_INDEX_COLUMNS = (Column("filename", "(image)?(file)?(name|path)?(?<=.)", str),)
+_INDEX_COLUMNS = (Column("filename", "image|file|(image|file)?(name|path)", str),)
 _GROUNDTRUTH_NAMES = ("state_groundtruth_estimate0/data.csv", "mocap0/data.csv")
 _MAX_CAMERAS = 8
 _HARMLESS_MEMBER_BYTES = 16 * 2**20

@@ -125,7 +125,7 @@ def _frames(
 def _pixels(capture: Any, grabbed: bool) -> np.ndarray:
     import cv2
 
-    decoded, image = capture.retrieve() if grabbed else (False, None)
-    if not decoded:
+    image = capture.retrieve()[1] if grabbed else None
+    if image is None:
         raise UnreadableImage("the video is damaged or ends early")
     return cv2.cvtColor(image, cv2.COLOR_BGR2GRAY)
