@@ -24,6 +24,8 @@ _MODULE_OF = {
     "Estimate": "_estimator.results",
     "KeyframeKeys": "_estimator.results",
     "Status": "_estimator.results",
+    "run_study": "_studies.running",
+    "fixed_gauge_covariance": "_estimator.gauge_covariance",
     "VioError": "_errors",
     "InputError": "_errors",
     "EstimationError": "_errors",
@@ -37,6 +39,9 @@ if TYPE_CHECKING:
     from vio_gtsam._errors import EstimationError as EstimationError
     from vio_gtsam._errors import InputError as InputError
     from vio_gtsam._errors import VioError as VioError
+    from vio_gtsam._estimator.gauge_covariance import (
+        fixed_gauge_covariance as fixed_gauge_covariance,
+    )
     from vio_gtsam._estimator.results import Estimate as Estimate
     from vio_gtsam._estimator.results import KeyframeKeys as KeyframeKeys
     from vio_gtsam._estimator.results import Status as Status
@@ -48,6 +53,7 @@ if TYPE_CHECKING:
     from vio_gtsam._sensors.rig import Rig as Rig
     from vio_gtsam._sensors.state import State as State
     from vio_gtsam._sensors.state import Trajectory as Trajectory
+    from vio_gtsam._studies.running import run_study as run_study
 
 
 def __getattr__(name: str) -> Any:

@@ -11,6 +11,7 @@ from vio_gtsam._cli.config import config
 from vio_gtsam._cli.evaluate import evaluate
 from vio_gtsam._cli.run import run
 from vio_gtsam._cli.simulate import simulate
+from vio_gtsam._cli.study import study
 from vio_gtsam._cli.terminal import show_log
 
 app = typer.Typer(
@@ -24,6 +25,7 @@ app.command("run")(run)
 app.command("check")(check)
 app.command("eval")(evaluate)
 app.command("compare")(compare)
+app.command("study")(study)
 app.command("simulate")(simulate)
 app.command("config")(config)
 

@@ -1,0 +1,1 @@
+"""Seeded experiments on gauge and consistency, made with the estimator's own factors."""

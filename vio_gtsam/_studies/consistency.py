@@ -1,0 +1,126 @@
+"""Whether the reported covariance describes the real error, with and without FEJ."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.stats import chi2
+
+from vio_gtsam._config.estimator import GaugeSettings
+from vio_gtsam._evaluation.consistency import world_errors
+from vio_gtsam._report.plotting import GREY, TRUTH_COLOUR, add_legend
+from vio_gtsam._report.table import Table
+from vio_gtsam._studies.drawing import FEJ_COLOURS, panels
+from vio_gtsam._studies.flights import DEFAULT, FEJ_KEYS, FEJ_WORDS, SETTLING_S, STRESSED, Flight
+from vio_gtsam._studies.plan import Findings, Plan
+
+_SETUPS = {"default": DEFAULT, "stressed": STRESSED}
+_ROW_INTERVAL_S = 0.5
+_FREEDOM, _CONFIDENCE = 3, 0.95
+_POSITION, _ORIENTATION, _YAW = slice(0, 3), slice(3, 6), 5
+
+
+@dataclass(frozen=True)
+class Runs:
+    """Each array is (runs, frames)."""
+
+    t_s: np.ndarray
+    nees_orientation: np.ndarray
+    nees_position: np.ndarray
+    yaw_error_deg: np.ndarray
+    yaw_sigma_deg: np.ndarray
+
+    def overall(self) -> dict[str, float]:
+        return {
+            "nees_orientation": float(self.nees_orientation.mean()),
+            "nees_position": float(self.nees_position.mean()),
+            "final_yaw_error_deg": float(_rms(self.yaw_error_deg)[-1]),
+            "final_yaw_sigma_deg": float(_rms(self.yaw_sigma_deg)[-1]),
+        }
+
+    def over_time(self) -> list[dict[str, float]]:
+        columns = {
+            "t_s": self.t_s[0],
+            "nees_orientation": self.nees_orientation.mean(0),
+            "nees_position": self.nees_position.mean(0),
+            "yaw_rmse_deg": _rms(self.yaw_error_deg),
+            "yaw_sigma_deg": _rms(self.yaw_sigma_deg),
+        }
+        _, rows = np.unique(self.t_s[0] // _ROW_INTERVAL_S, return_index=True)
+        return [{name: values[row] for name, values in columns.items()} for row in rows]
+
+
+def study(plan: Plan) -> Findings:
+    cases, fixed = list(product(_SETUPS, FEJ_KEYS)), GaugeSettings(mode="fixed")
+    flights = [
+        Flight(seed, plan.duration_s, fixed, fej, _SETUPS[setup])
+        for (setup, fej), seed in product(cases, plan.seeds)
+    ]
+    flown = iter(plan.map(_errors, flights))
+    runs = {case: Runs(*np.stack([next(flown) for _ in plan.seeds], axis=1)) for case in cases}
+    bounds = np.divide(chi2.interval(_CONFIDENCE, _FREEDOM * plan.trials), plan.trials).tolist()
+
+    def keyed(setup: str) -> dict[str, float]:
+        return {
+            f"{name}_{suffix}": value
+            for fej, suffix in FEJ_KEYS.items()
+            for name, value in runs[setup, fej].overall().items()
+        }
+
+    summary = {**keyed("default"), "stressed": keyed("stressed"), "nees_bounds": bounds}
+    rows = [
+        {"setup": setup, "fej": fej, **row}
+        for setup, fej in cases
+        for row in runs[setup, fej].over_time()
+    ]
+    header = ["Setup", "Jacobians", "Orientation NEES", "Position NEES"]
+    header += ["Final yaw RMSE (deg)", "Its sigma (deg)"]
+    cells = [
+        [setup, FEJ_WORDS[fej], *(f"{value:#.3g}" for value in runs[setup, fej].overall().values())]
+        for setup, fej in cases
+    ]
+    figures = {
+        f"consistency_{setup}.png": _figure({fej: runs[setup, fej] for fej in FEJ_KEYS}, bounds)
+        for setup in _SETUPS
+    }
+    return Findings(summary, rows, Table(header, cells, 2), figures)
+
+
+def _errors(flight: Flight) -> np.ndarray:
+    """(5, frames): the fields of `Runs` for one run. Nothing is aligned."""
+    flown = flight.flown()
+    errors = world_errors(flown.estimate, flown.covariance, flown.truth)
+    t_s = (errors.t_ns - errors.t_ns[0]) / 1e9
+    settled = t_s >= SETTLING_S
+    error, covariance = errors.error[settled], errors.covariance[settled]
+
+    def nees(axes: slice) -> np.ndarray:
+        information = np.linalg.inv(covariance[:, axes, axes])
+        return np.einsum("ni,nij,nj->n", error[:, axes], information, error[:, axes])
+
+    yaw_deg = np.degrees([error[:, _YAW], np.sqrt(covariance[:, _YAW, _YAW])])
+    return np.array([t_s[settled], nees(_ORIENTATION), nees(_POSITION), *yaw_deg])
+
+
+def _rms(values: np.ndarray) -> np.ndarray:
+    return np.sqrt((values**2).mean(0))
+
+
+def _figure(by_fej: dict[bool, Runs], bounds: list[float]) -> Figure:
+    figure, (orientation, position, *yaws) = panels(2, 2, sharex=True)
+    yaws[1].sharey(yaws[0])
+    for yaw, (fej, runs) in zip(yaws, by_fej.items(), strict=True):
+        t_s, colour, width = runs.t_s[0], FEJ_COLOURS[fej], 2.2 if fej else 1.0
+        orientation.plot(t_s, runs.nees_orientation.mean(0), colour, lw=width, label=FEJ_WORDS[fej])
+        position.plot(t_s, runs.nees_position.mean(0), colour, lw=width)
+        yaw.plot(t_s, runs.yaw_error_deg.T, colour, linewidth=0.6, alpha=0.6)
+        bound = np.outer(_rms(runs.yaw_sigma_deg), [3, -3])
+        yaw.plot(t_s, bound, color=TRUTH_COLOUR, linestyle="--", linewidth=1)
+        title = f"{FEJ_WORDS[fej]}: each run, and 3 sigma"
+        yaw.set(title=title, xlabel="time (s)", ylabel="yaw error (deg)")
+    for plot, name in ((orientation, "orientation"), (position, "position")):
+        label = f"{_CONFIDENCE:.0%} chi-square bounds"
+        plot.axhspan(bounds[0], bounds[1], color=GREY, alpha=0.3, linewidth=0, label=label)
+        plot.set(ylabel=f"mean {name} NEES", ylim=(0, None))
+    return add_legend(figure)

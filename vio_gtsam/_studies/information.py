@@ -1,0 +1,72 @@
+"""The information that a running smoother holds, and the directions where it should have none."""
+
+from dataclasses import dataclass
+
+import gtsam
+import numpy as np
+
+from vio_gtsam._estimator.gauge import nullspace
+from vio_gtsam._estimator.odometry import Odometry
+from vio_gtsam._estimator.smoother import graph_of
+from vio_gtsam._factors import keys
+from vio_gtsam._factors.tracks import landmark_by_twist
+from vio_gtsam._geometry import UP
+
+# With a unit diagonal, rounding stays below 1e-14, and what a missing FEJ invents exceeds 1e-10.
+ZERO = 1e-12
+_GAUGE_ROWS = 4
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Of an information matrix H that is scaled to a unit diagonal."""
+
+    singular_values: np.ndarray  # (n,) rising
+    nullity: int
+    leak: np.ndarray  # (4,) ‖H u‖ for unit vectors u along yaw, x, y and z
+
+
+def spectrum(information: np.ndarray, basis: np.ndarray) -> Spectrum:
+    """`basis` (n, m) holds the directions u. Scaling keeps the units out of the count."""
+    scale = np.sqrt(information.diagonal())
+    scaled, directions = information / np.outer(scale, scale), basis * scale[:, None]
+    leak = np.linalg.norm(scaled @ directions, axis=0) / np.linalg.norm(directions, axis=0)
+    singular_values = np.linalg.svd(scaled, compute_uv=False, hermitian=True)[::-1]
+    return Spectrum(singular_values, int((singular_values < ZERO).sum()), leak)
+
+
+def nullity(information: np.ndarray) -> int:
+    return spectrum(information, np.empty((len(information), 0))).nullity
+
+
+def window_information(odometry: Odometry) -> tuple[np.ndarray, np.ndarray]:
+    """H (n, n) as the smoother has linearised it, and the analytic nullspace (n, 4) there.
+
+    The gauge must be free. Its damping is left out, since that only picks the step.
+    """
+    graph, point = odometry.smoother.factors, odometry.smoother.linearisation_point
+    numbers = odometry.window.numbers
+    factors = [graph.at(slot) for slot in range(graph.size()) if graph.exists(slot)]
+    measured = graph_of([factor for factor in factors if not _is_damping(factor, numbers[0])])
+
+    pivot_m = point.atPose3(keys.pose(numbers[0])).translation()
+    rows = _landmark_rows(odometry, pivot_m)
+    for pose, velocity, _ in map(keys.state, numbers):
+        basis = nullspace(point.atPose3(pose).matrix(), point.atVector(velocity), pivot_m)
+        rows[pose], rows[velocity] = basis[:6], basis[6:]
+    variables, dimensions = list(measured.keyVector()), point.dims()
+    information, _ = measured.linearize(point).hessian(gtsam.Ordering(variables))
+    unmoved = {key: np.zeros((dimensions[key], _GAUGE_ROWS)) for key in variables}
+    return information, np.vstack([rows.get(key, unmoved[key]) for key in variables])
+
+
+def _is_damping(factor: gtsam.NonlinearFactor, oldest: int) -> bool:
+    alone = list(factor.keys()) in ([keys.pose(oldest)], [keys.WORLD])
+    return alone and factor.dim() == _GAUGE_ROWS
+
+
+def _landmark_rows(odometry: Odometry, pivot_m: np.ndarray) -> dict[int, np.ndarray]:
+    twists = np.zeros((6, _GAUGE_ROWS))
+    twists[:, 0], twists[3:, 1:] = np.append(UP, np.cross(pivot_m, UP)), np.eye(3)
+    rows = landmark_by_twist(odometry.kept.first) @ twists
+    return dict(zip(odometry.kept.key.tolist(), rows, strict=True))
