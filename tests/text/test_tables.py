@@ -102,6 +102,7 @@ REFUSED = {
     "header names 7 columns, but the rows have 13": CLEAN.replace(".", ","),
     "line 6: 8 values": CLEAN.replace(ROWS[4][1], "1,2"),
     "line 2: 'oops' is not a time": CLEAN.replace(ROWS[0][0], "oops"),
+    "line 3: '#DIV/0!' is not a time": CLEAN.replace(ROWS[1][0], "#DIV/0!"),
     "line 2: '' is not a time": text_of([HEADER, ["", ROWS[0][1], *[""] * 5], *ROWS[1:]]),
     "line 6: '1.234' is not a number": text_of(
         [HEADER, *([c.replace(".", ",") for c in row] for row in ROWS)], ";"

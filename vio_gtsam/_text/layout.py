@@ -9,7 +9,8 @@ from vio_gtsam._text.cells import WHITESPACE, decimal_mark_of, split_cells
 
 _SAMPLE_ROWS = 40
 _DELIMITERS = (";", "\t", ",", "|", WHITESPACE)  # the first wins a tie
-_COMMENT_MARKS = ("#", "%", "//")
+# A spreadsheet's error value starts like a comment, but marks a damaged row.
+_COMMENT = re.compile(r"[ \t\"]*(#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?)|%|//)")
 _LONG_NUMBER = re.compile(r"-?[0-9][0-9.,]{4}")  # longer than a year in a title
 _UNIT = re.compile(r"\s*[\[(]([^][()]*)[])]")
 
@@ -39,7 +40,7 @@ class Layout:
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip(' \t"').startswith(_COMMENT_MARKS)
+    return _COMMENT.match(line) is not None
 
 
 def find_layout(lines: list[str], source: str) -> Layout:
