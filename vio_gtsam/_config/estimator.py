@@ -101,7 +101,7 @@ class LandmarkSettings(Section):
     """How tracks are weighted, gated and kept."""
 
     sigma_px: float = Field(1.0, ge=0.01, le=100)
-    """Noise of one observation, per axis."""
+    """Noise of one observation, per axis. Tracks that jitter more raise it by themselves."""
     huber_sigmas: float = Field(2.5, gt=0)
     """Errors beyond this many sigmas count linearly."""
     gate_sigmas: float = Field(4.0, gt=0)
@@ -130,7 +130,9 @@ class InitializationSettings(Section):
     """A start in motion is refused while the velocity is less certain than this."""
     max_tilt_sigma_rad: float = Field(0.035, gt=0)
     """A start in motion is refused while roll or pitch is less certain than this."""
-    max_scale_sigma: float = Field(0.02, gt=0)
+    max_scale_sigma: float = Field(0.2, gt=0)
+    """A start in motion is refused while the relative sigma of scale is above this."""
+    settled_scale_sigma: float = Field(0.02, gt=0)
     """Until the relative sigma of scale is below this, nothing is marginalised."""
     patience_s: float = Field(2.4, ge=0, le=5)
     """How long a start in motion waits for that scale before it gives poses all the same."""

@@ -13,7 +13,7 @@ from vio_gtsam._sensors.rig import Rig
 
 _CONSTANT_SIGMA = 1e-7
 _TRUSTED_SIGMAS = np.repeat([3e-4, 5e-4], 3)  # rad, m
-_TOLERATED_SIGMAS = np.repeat([1.5e-3, 4e-3], 3)  # errors this small are not worth the freedom
+_TOLERATED_SIGMAS = np.repeat([4e-3, 1.5e-2], 3)  # errors this small are not worth the freedom
 _CONTRADICTION_CHI2 = 25.0
 
 

@@ -1,10 +1,11 @@
-"""Triangulate the window's tracks and decide which observations to believe."""
+"""The window's tracks, triangulated and gated at its latest estimate."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from vio_gtsam._estimator.frames import median
+from vio_gtsam._estimator.gating import MEDIAN_CHI, Gate, jitter
 from vio_gtsam._estimator.kept import KeptLandmarks
 from vio_gtsam._estimator.views import Views
 from vio_gtsam._estimator.window import Window
@@ -13,13 +14,11 @@ from vio_gtsam._factors.tracks import FittedTracks, scaled_positions
 from vio_gtsam._geometry import tangent_basis
 
 DEFAULT_INVERSE_DEPTH = 0.25  # 1/m, until the scene has shown its own
-_MEDIAN_CHI = 1.177  # of a two-dimensional unit Gaussian
-_MIN_OBSERVATIONS = 3
-_MIN_INLIER_SHARE = 0.6
-_TRACK_GATE_SIGMAS = 3.3
+_NEAR_M = 0.5  # closer than this, a millimetre of unmodelled motion outweighs the pixel noise
+_MIN_DEPTHS = 4
 _BEHIND_SIGMAS = 3.0
-_MAX_INVERSE_DEPTH = 20.0
-_WEAK_DEPTH = 0.3  # σ of ρ, as a share of the typical ρ, above which the prior on ρ is used
+_MAX_INVERSE_DEPTH = 50.0
+_WEAK_DEPTH = 0.3  # σ of ρ, as a share of its prior's, above which that prior is used
 _SHARP_DEPTH = 0.1  # σ of ρ, as a share of ρ, below which a point is worth showing
 _NO_PRIOR = 1e-2  # 1/σ in metres; only keeps a track without baseline invertible
 
@@ -41,6 +40,7 @@ class TrackFit:
     weak: np.ndarray  # (L,) too little baseline for a depth of its own
     depth_sigma: np.ndarray  # (L,) of ρ
     misfit: float  # the noise that the newest observations show, in sigmas
+    jitter_px: float  # the noise that all tracks show from frame to frame
 
     @property
     def inverse_depth(self) -> np.ndarray:
@@ -52,8 +52,10 @@ class TrackFit:
         return np.bincount(self.track, views[self.fitted.rays.seen_from], len(self.track_id)) > 0
 
     def typical_inverse_depth(self, otherwise: float) -> float:
-        known = self.inverse_depth[self.usable & ~self.weak]
-        return max(median(known), 0.02) if len(known) > _MIN_OBSERVATIONS else otherwise
+        known = self.inverse_depth[
+            self.usable & (self.depth_sigma < _WEAK_DEPTH * self.inverse_depth)
+        ]
+        return median(known) if len(known) >= _MIN_DEPTHS else otherwise
 
     def sharp_points(self) -> tuple[np.ndarray, np.ndarray]:
         """Ids and positions in the window's frame of the well-triangulated tracks."""
@@ -77,29 +79,26 @@ def fit_tracks(
         observations.view,
         world_bearings(views.R_world_cam, observations.view, observations.u_cam),
         views.centre_m,
-        np.tile(window.focal_px / (settings.sigma_px * slack), len(window.rows)),
+        np.tile(window.focal_px / (window.noise_px * slack), len(window.rows)),
     )
     points, kept_index = _starting_points(rays, track_id, window, kept, views.origin_m)
     held = kept_index >= 0
-    chi, depth_sigma = triangulate(rays, points, held, typical_inverse_depth)
+    errors, depth_sigma = triangulate(rays, points, held, typical_inverse_depth)
+    chi = np.sqrt(errors[:, 0] ** 2 + errors[:, 1] ** 2)
+    gate = Gate(chi, track, ~held, settings)
 
-    inlier = chi < settings.gate_sigmas
-    length = start[1:] - first
-    testable = held | (length >= _MIN_OBSERVATIONS)
     rho = points.landmark[:, 2]
     plausible = (rho > -_BEHIND_SIGMAS * depth_sigma) & (rho < _MAX_INVERSE_DEPTH)
-    usable = testable & _consistent(chi, inlier, track, length, held) & (held | plausible)
-    weak = ~held & (depth_sigma > _WEAK_DEPTH * typical_inverse_depth)
-    depth_prior = np.where(
-        weak[:, None], [typical_inverse_depth, 1 / typical_inverse_depth], [0.0, _NO_PRIOR]
-    )
-    huber = settings.huber_sigmas
-    sqrt_weight = np.where(inlier, np.sqrt(huber / np.maximum(chi, huber)), 0.0)
+    prior_sigma = np.hypot(typical_inverse_depth, rho - typical_inverse_depth)
+    weak = ~held & (depth_sigma > _WEAK_DEPTH * prior_sigma)
+    depth_prior = np.full((len(rho), 2), typical_inverse_depth)
+    depth_prior[:, 1] = np.where(weak, 1 / prior_sigma, _NO_PRIOR)
+    sqrt_weight = gate.sqrt_weight() / np.hypot(1.0, _NEAR_M * rho)[track]
 
     last = start[1:] - 1
     is_newest = views.slot[rays.seen_from] == len(window.keyframes) - 1
-    lately_inlier = inlier[last] | inlier[np.maximum(last - 1, first)]
-    newest_chi = chi[is_newest & testable[track]]
+    lately_inlier = gate.inlier[last] | gate.inlier[np.maximum(last - 1, first)]
+    newest_chi = chi[is_newest & gate.testable[track]]
     return TrackFit(
         views,
         FittedTracks(rays, points, views.twists, len(window.keyframes), sqrt_weight, depth_prior),
@@ -107,13 +106,14 @@ def fit_tracks(
         track,
         kept_index,
         chi,
-        testable,
-        usable,
+        gate.testable,
+        gate.passed & (held | plausible),
         is_newest[last],
         is_newest[last] & lately_inlier,
         weak,
         depth_sigma,
-        slack * median(newest_chi) / _MEDIAN_CHI if len(newest_chi) else 0.0,
+        slack * median(newest_chi) / MEDIAN_CHI if len(newest_chi) else 0.0,
+        slack * window.noise_px * jitter(errors, track, window.cameras),
     )
 
 
@@ -137,16 +137,3 @@ def _starting_points(
         points.c_anchor[tracks] = kept.first.c_anchor[seen] - origin_m
         points.landmark[tracks] = kept.latest(window.values)[seen]
     return points, kept_index
-
-
-def _consistent(
-    chi: np.ndarray, inlier: np.ndarray, track: np.ndarray, length: np.ndarray, held: np.ndarray
-) -> np.ndarray:
-    """(L,) most of the track is inliers, and together they pass a chi-square test."""
-    inliers = np.bincount(track, inlier, len(length))
-    chi2 = np.bincount(track, np.where(inlier, chi * chi, 0.0), len(length))
-    freedom = np.maximum(2 * inliers - np.where(held, 0, 3), 1)
-    spread = 2 / (9 * freedom)  # Wilson and Hilferty's cube-root approximation
-    bound = freedom * (1 - spread + _TRACK_GATE_SIGMAS * np.sqrt(spread)) ** 3
-    enough = np.maximum(_MIN_INLIER_SHARE * length, np.where(held, 1, _MIN_OBSERVATIONS))
-    return (inliers >= enough) & (chi2 < bound)

@@ -71,8 +71,8 @@ def parallax_rad(earlier: Frame, later: Frame, R_later_earlier: np.ndarray) -> f
     return median(np.linalg.norm(after - before @ R_later_earlier.T, axis=1))
 
 
-def flow_rad(earlier: Frame, later: Frame) -> float:
-    """How far the image moved as a whole.
+def flow_rad(earlier: Frame, later: Frame, R_later_earlier: np.ndarray) -> float:
+    """How far the image moved as a whole, beyond the camera's rotation.
 
     Fitting a smooth field averages the tracks' noise away, so that motion well below the noise of
     one track still shows.
@@ -80,7 +80,7 @@ def flow_rad(earlier: Frame, later: Frame) -> float:
     before, after = shared_bearings(earlier, later)
     if len(before) < MIN_SHARED_TRACKS:
         return np.inf
-    shift = after - before
+    shift = after - before @ R_later_earlier.T
     length = np.linalg.norm(shift, axis=1)
     typical = length <= _FLOW_OUTLIER_MEDIANS * median(length)
     before, shift = before[typical], shift[typical]

@@ -50,8 +50,7 @@ class Odometry:
         self._is_settled, self._inverse_depth = start.is_settled, start.typical_inverse_depth
         self._visual = visual_family(window, self.kept)
         self._health = Health()
-        newest = window.keyframes[-1].frame
-        self._standstill = Standstill(window.settings.zero_velocity, window.focal_px[0], newest)
+        self._standstill = Standstill(window)
         window.insert(keys.WORLD, np.zeros(4))
         window.pending.factors += self.gauge.first_factors(window.keyframes[0].number)
         self.first_estimate = self._update([])
@@ -62,10 +61,8 @@ class Odometry:
         self._stopwatch.lap("preintegration")
         if not is_due(window.settings.keyframes, window.keyframes[-1].frame, frame):
             return self._estimate(frame)
-        v_covariance = self._covariance[_VELOCITY, _VELOCITY]
-        if self._standstill.stood_still(frame, window.motion(-1).velocity(), v_covariance):
-            still = zero_velocity(window.keyframes[-1].number, window.settings.zero_velocity)
-            window.pending.factors.append(still)
+        if self._standstill.stood_still(segment, self._covariance[_VELOCITY, _VELOCITY]):
+            window.pending.factors.append(zero_velocity(window, -1))
         window.append(segment)
         return self._update(leaving_slots(window, self._is_settled))
 
@@ -106,6 +103,7 @@ class Odometry:
         spent = self._solve(fit, leaving)
         window.remove(leaving, spent[fit.track])
         self._inverse_depth = fit.typical_inverse_depth(self._inverse_depth)
+        window.allow_for(fit.jitter_px)
         events = self._review(fit)
         self._predictor = Predictor(
             window, self.gauge, self._covariance[_STATE_AND_WORLD, _STATE_AND_WORLD]
@@ -172,7 +170,7 @@ class Odometry:
         window, covariance = self.window, self._covariance
         self._health.review(window, fit, covariance[_VELOCITY, _VELOCITY])
         if not self._is_settled:
-            enough = window.settings.initialization.max_scale_sigma
+            enough = window.settings.initialization.settled_scale_sigma
             self._is_settled = scale_sigma(window, covariance[_POSE, _POSE]) < enough
         if not self._calibration.review(window.values, covariance[_CALIBRATION, _CALIBRATION]):
             return ()

@@ -15,6 +15,8 @@ from vio_gtsam._factors.imu import IMU_FACTORS
 from vio_gtsam._sensors.rig import Rig
 from vio_gtsam._sensors.state import State
 
+_MAX_NOISE_RISE = 4.0
+
 
 @dataclass(frozen=True)
 class Keyframe:
@@ -37,6 +39,7 @@ class Window:
         self.rig, self.settings = rig, settings
         self.cameras = len(rig.cameras)
         self.focal_px = np.array([camera.model.focal_px for camera in rig.cameras])
+        self.noise_px = settings.landmarks.sigma_px
         self.keyframes: list[Keyframe] = []
         self.rows = np.empty(0, FRAME_ROW)
         self.observations = Observations(self.cameras)
@@ -79,6 +82,11 @@ class Window:
         pose, velocity, _ = keys.state(self.keyframes[slot].number)
         self.values.update(pose, gtsam.Pose3(T_world_body))
         self.values.update(velocity, v_world)
+
+    def allow_for(self, jitter_px: float) -> None:
+        """Raise the pixel noise for tracks that are rougher than stated, within limits."""
+        stated_px = self.settings.landmarks.sigma_px
+        self.noise_px = min(max(jitter_px, stated_px), _MAX_NOISE_RISE * stated_px)
 
     def begin_segment(self) -> Segment:
         return Segment(self._imu, self.bias(-1))

@@ -9,7 +9,6 @@ from vio_gtsam._factors import keys
 from vio_gtsam._factors.adapters import Linearisation, custom_factor
 from vio_gtsam._geometry import GRAVITY_M_S2, UP, skew
 
-Pim = gtsam.PreintegratedCombinedMeasurements
 _P, _THETA, _V, _BIAS = slice(0, 3), slice(3, 6), slice(6, 9), slice(9, 15)
 _ROTATION, _TRANSLATION = slice(0, 3), slice(3, 6)  # of a Pose3 tangent
 
@@ -27,7 +26,7 @@ class Preintegral:
     covariance: np.ndarray  # (15, 15)
 
     @classmethod
-    def of(cls, pim: Pim) -> "Preintegral":
+    def of(cls, pim: gtsam.PreintegratedCombinedMeasurements) -> "Preintegral":
         # GTSAM orders θ, p, v and states p and v in the last body frame; VINS uses the first.
         gamma = pim.deltaRij()
         to_vins = np.zeros((15, 15))
@@ -94,7 +93,9 @@ def vins_imu_residual(
     return residual, jacobians
 
 
-def _vins_factor(i: int, j: int, pim: Pim) -> gtsam.NonlinearFactor:
+def _vins_factor(
+    i: int, j: int, pim: gtsam.PreintegratedCombinedMeasurements
+) -> gtsam.NonlinearFactor:
     measured = Preintegral.of(pim)
 
     def state(values: gtsam.Values, keyframe: int) -> tuple[gtsam.Pose3, np.ndarray, np.ndarray]:
@@ -108,7 +109,9 @@ def _vins_factor(i: int, j: int, pim: Pim) -> gtsam.NonlinearFactor:
     )
 
 
-def _gtsam_factor(i: int, j: int, pim: Pim) -> gtsam.NonlinearFactor:
+def _gtsam_factor(
+    i: int, j: int, pim: gtsam.PreintegratedCombinedMeasurements
+) -> gtsam.NonlinearFactor:
     (pose_i, v_i, bias_i), (pose_j, v_j, bias_j) = keys.state(i), keys.state(j)
     return gtsam.CombinedImuFactor(pose_i, v_i, pose_j, v_j, bias_i, bias_j, pim)
 

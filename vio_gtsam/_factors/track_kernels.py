@@ -172,9 +172,9 @@ def _linear_inverse_depth(rays: Rays, points: Points, track: int, typical: float
 
 @kernel
 def _normal_equations(
-    rays: Rays, points: Points, track: int, landmark: Vector, cauchy_chi2: float, chi: np.ndarray
+    rays: Rays, points: Points, track: int, landmark: Vector, cauchy_chi2: float, errors: np.ndarray
 ) -> tuple[Matrix, Vector]:
-    """One landmark's robust information and gradient. Writes its errors, in sigmas, to chi."""
+    """One landmark's robust information and gradient. Fills in its rows of errors (N, 2)."""
     axes, anchor = _axes(points.R_anchor, track), _row(points.c_anchor, track)
     H, gradient = (_ZERO, _ZERO, _ZERO), _ZERO
     for i in range(rays.start[track], rays.start[track + 1]):
@@ -183,7 +183,7 @@ def _normal_equations(
         d = _direction(axes, landmark, baseline)
         r1, r2, a1, a2 = _sphere_error(d, u, rays.sqrt_information[view])
         chi2 = r1 * r1 + r2 * r2
-        chi[i] = math.sqrt(chi2) if _dot(d, u) > 0.0 else _BEHIND_CHI
+        errors[i, 0], errors[i, 1] = r1 if _dot(d, u) > 0.0 else _BEHIND_CHI, r2
         weight = cauchy_chi2 / (cauchy_chi2 + chi2)
         j1, j2 = _by_landmark(a1, axes, baseline), _by_landmark(a2, axes, baseline)
         H = _plus_outer(_plus_outer(H, weight, j1), weight, j2)
@@ -195,12 +195,11 @@ def _normal_equations(
 def triangulate(
     rays: Rays, points: Points, held: np.ndarray, typical: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Fit in place the landmarks that are not `held` (L,), under a prior ρ ~ N(typical, typical²).
+    """Fit in place the landmarks that are not `held` (L,), under a Cauchy prior on ρ around `typical`.
 
-    Returns each observation's error in sigmas (N,) and the sigma of each ρ (L,).
+    Returns each observation's error in sigmas (N, 2) and the sigma of each ρ (L,).
     """
-    chi, depth_sigma = np.empty(len(rays.seen_from)), np.empty(len(held))
-    depth_axis = (0.0, 0.0, 1.0 / typical)
+    errors, depth_sigma = np.empty((len(rays.seen_from), 2)), np.empty(len(held))
     for track in range(len(held)):
         landmark = _row(points.landmark, track)
         if not held[track]:
@@ -208,9 +207,11 @@ def triangulate(
         for iteration in range(_MAX_ITERATIONS):
             # The start leans on the first observation alone, so the first step forgives more.
             cauchy_chi2 = _CAUCHY_CHI2 * (10.0 if iteration == 0 else 1.0)
-            H, gradient = _normal_equations(rays, points, track, landmark, cauchy_chi2, chi)
-            L = _cholesky(_plus_outer(H, 1.0, depth_axis))
-            step = _solve_lower(L, _plus(gradient, landmark[2] / typical - 1.0, depth_axis))
+            H, gradient = _normal_equations(rays, points, track, landmark, cauchy_chi2, errors)
+            surprise = landmark[2] - typical
+            by_prior = (0.0, 0.0, 1.0 / math.hypot(typical, surprise))
+            L = _cholesky(_plus_outer(H, 1.0, by_prior))
+            step = _solve_lower(L, _plus(gradient, surprise * by_prior[2], by_prior))
             depth_sigma[track] = 1.0 / L[2][2]
             if (
                 held[track]
@@ -220,7 +221,7 @@ def triangulate(
                 break
             landmark = _plus(landmark, -1.0, _solve_upper(L, step))
         points.landmark[track, 0], points.landmark[track, 1], points.landmark[track, 2] = landmark
-    return chi, depth_sigma
+    return errors, depth_sigma
 
 
 @kernel

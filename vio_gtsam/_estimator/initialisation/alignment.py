@@ -9,11 +9,11 @@ from vio_gtsam._geometry import GRAVITY_M_S2, UP, rotated, transposed, unit
 
 _MIN_TRACKS = 8
 _REWEIGHTINGS = 4
-_DEPTH_RANGE_M = (0.7, 30.0)
+_DEPTH_RANGE_M = (0.05, 50.0)
 _GUESSED_DEPTH_M = 4.0
 
 
-def aligned_motion(window: Window) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def aligned_motion(window: Window, only_turns: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Keyframe positions (K, 3) and velocities (K, 3), and the direction that is really up.
 
     The window is one that the IMU alone has placed, starting from rest with a guessed gravity.
@@ -27,7 +27,7 @@ def aligned_motion(window: Window) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     R = np.array([motion.attitude().matrix() for motion in motions])
     lever_m = R @ window.T_body_cam[0, :3, 3]
     inertial_m = np.array([motion.position() for motion in motions]) + lever_m
-    shape = _camera_path(*_keyframe_bearings(window))
+    shape = np.zeros((count, 3)) if only_turns else _camera_path(*_keyframe_bearings(window))
 
     # scale·shape = inertial + c + v·t + ½·tilt·t², where tilt is the error of the guessed gravity.
     basis = np.hstack([np.ones_like(t_s), t_s, t_s**2 / 2])
@@ -53,7 +53,7 @@ def _keyframe_bearings(window: Window) -> tuple[np.ndarray, np.ndarray]:
     u_world = u_world[counts >= 3]
     if len(u_world) < _MIN_TRACKS:
         raise NotYetError(f"{_MIN_TRACKS} tracks across three keyframes (there are {len(u_world)})")
-    return u_world, u_world.any(2)
+    return u_world, (u_world**2).sum(2) > 0
 
 
 def _camera_path(u_world: np.ndarray, seen: np.ndarray) -> np.ndarray:

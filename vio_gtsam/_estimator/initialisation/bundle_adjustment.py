@@ -73,6 +73,7 @@ def adjust(window: Window, priors: list[gtsam.NonlinearFactor]) -> Adjusted:
             break
     newest = np.eye(len(pull))[:, -15:-6]
     covariance = newest.T @ cho_solve(cholesky, newest, check_finite=False)
+    window.allow_for(fit.jitter_px)
     fit = fit_tracks(window, kept, inverse_depth) if slack > 1 else fit
     return Adjusted(fit, covariance, fit.typical_inverse_depth(inverse_depth))
 

@@ -15,6 +15,7 @@ from vio_gtsam._estimator.initialisation.start import (
     mean_readings,
     propagated_window,
 )
+from vio_gtsam._estimator.standstill import largest_flow_px, zero_velocity
 from vio_gtsam._estimator.uncertainty import largest_sigma, scale_sigma, tilt_sigma_rad
 from vio_gtsam._estimator.window import Window
 from vio_gtsam._geometry import tangent_basis, transform
@@ -22,7 +23,7 @@ from vio_gtsam._sensors.rig import Rig
 
 _MIN_KEYFRAMES = 5  # fewer leave scale undetermined, or nothing over to check it with
 _MIN_SPAN_S = 1.1
-_MIN_INLIER_SHARE = 0.5
+_MIN_INLIER_SHARE, _CONVINCING_INLIER_SHARE = 0.55, 0.8
 _MAX_BIAS_SIGMAS = 5.0
 
 
@@ -33,15 +34,16 @@ def dynamic_start(rig: Rig, settings: EstimatorSettings, stretch: Stretch) -> St
     window = _guessed_window(rig, settings, stretch)
     calibration = add_priors(window, settings.priors)
     adjusted = adjust(window, calibration.passing())
-    _require_agreement(window, adjusted)
-
     limits, covariance = settings.initialization, adjusted.covariance
+    can_wait = span_s < limits.patience_s - 0.01
+    _require_agreement(
+        window, adjusted, _CONVINCING_INLIER_SHARE if can_wait else _MIN_INLIER_SHARE
+    )
     velocity_sigma = largest_sigma(covariance[6:, 6:])
     _require("velocity", velocity_sigma, limits.max_velocity_sigma_m_s, " m/s")
     _require("tilt", tilt_sigma_rad(window, covariance[:6, :6]), limits.max_tilt_sigma_rad, " rad")
     scale = scale_sigma(window, covariance[:6, :6])
-    if span_s < limits.patience_s - 0.01:
-        _require("scale", scale, limits.max_scale_sigma, "")
+    _require("scale", scale, limits.settled_scale_sigma if can_wait else limits.max_scale_sigma, "")
     how = f"in motion (sigma of velocity {velocity_sigma:.2f} m/s, of scale {scale:.0%})"
     return Start(window, calibration, how, False, adjusted.typical_inverse_depth)
 
@@ -54,21 +56,26 @@ def _guessed_window(rig: Rig, settings: EstimatorSettings, stretch: Stretch) -> 
     window = propagated_window(
         rig, settings, stretch, level_state(up_body, gyro_bias_rad_s(biased))
     )
-    p, v, up = aligned_motion(window)
+    attitudes = [window.motion(slot).attitude().matrix() for slot in range(len(stretch))]
+    flow_px = largest_flow_px(rig, [group[-1] for group in stretch], attitudes)
+    only_turns = settings.zero_velocity.enabled and flow_px < settings.zero_velocity.max_flow_px
+    p, v, up = aligned_motion(window, only_turns)
     levelling = tangent_basis(up).T
-    for slot in range(len(p)):
-        R = levelling @ window.motion(slot).attitude().matrix()
-        window.set_motion(slot, transform(R, levelling @ p[slot]), levelling @ v[slot])
+    for slot, R in enumerate(attitudes):
+        T_world_body = transform(levelling @ R, levelling @ p[slot])
+        window.set_motion(slot, T_world_body, levelling @ v[slot])
+    if only_turns:
+        window.pending.factors += [zero_velocity(window, slot) for slot in range(len(p) - 1)]
     return window
 
 
-def _require_agreement(window: Window, adjusted: Adjusted) -> None:
+def _require_agreement(window: Window, adjusted: Adjusted, min_share: float) -> None:
     """A covariance means nothing at a wrong minimum."""
     fit = adjusted.fit
-    share = np.count_nonzero(fit.usable) / max(np.count_nonzero(fit.testable), 1)
-    if share < _MIN_INLIER_SHARE:
+    share = fit.usable.sum() / max(fit.testable.sum(), 1)
+    if share < min_share:
         raise NotYetError(
-            f"tracks that agree with the IMU ({share:.0%} do, {_MIN_INLIER_SHARE:.0%} needed)"
+            f"tracks that agree with the IMU ({share:.0%} do, {min_share:.0%} needed)"
         )
     bias = np.abs(window.bias(0).accelerometer()).max()
     if not bias < (limit := _MAX_BIAS_SIGMAS * window.settings.priors.accel_bias_m_s2):

@@ -46,10 +46,10 @@ def level_state(up_body: np.ndarray, gyro_bias_rad_s: np.ndarray) -> State:
 def mean_readings(stretch: Stretch) -> tuple[np.ndarray, np.ndarray]:
     """Of the gyro and the accelerometer."""
     steps = [frame.steps for group in stretch[1:] for frame in group]
-    duration_s = sum(step.dt_s.sum() for step in steps)
+    dt_s = np.concatenate([step.dt_s for step in steps])
     return (
-        sum(step.dt_s @ step.gyro_rad_s for step in steps) / duration_s,
-        sum(step.dt_s @ step.accel_m_s2 for step in steps) / duration_s,
+        dt_s @ np.concatenate([step.gyro_rad_s for step in steps]) / dt_s.sum(),
+        dt_s @ np.concatenate([step.accel_m_s2 for step in steps]) / dt_s.sum(),
     )
 
 

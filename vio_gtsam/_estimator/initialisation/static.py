@@ -26,7 +26,7 @@ def static_start(rig: Rig, settings: EstimatorSettings, stretch: Stretch) -> Sta
     if ages_s[0] < _STILL_S:
         raise NotYetError(f"{_STILL_S:g} s of frames (there are {ages_s[0]:.1f} s)")
     stretch = stretch[sum(age_s >= _STILL_S for age_s in ages_s) - 1 :]
-    flow_px = largest_flow_px([group[-1] for group in stretch], rig.cameras[0].model.focal_px)
+    flow_px = largest_flow_px(rig, [group[-1] for group in stretch])
     if np.isinf(flow_px):
         raise NotYetError(f"{MIN_SHARED_TRACKS} tracks that last for {_STILL_S:g} s")
     if flow_px >= (limit_px := settings.zero_velocity.max_flow_px):
@@ -40,7 +40,5 @@ def static_start(rig: Rig, settings: EstimatorSettings, stretch: Stretch) -> Sta
     for slot in range(len(window.keyframes)):
         window.set_motion(slot, first.T_world_body, first.v_world_m_s)
     # The newest keyframe may be the first instant of a motion.
-    window.pending.factors += [
-        zero_velocity(n, settings.zero_velocity) for n in window.numbers[:-1]
-    ]
+    window.pending.factors += [zero_velocity(window, slot) for slot in range(len(stretch) - 1)]
     return Start(window, add_priors(window, settings.priors), "at rest")

@@ -25,7 +25,7 @@ class BatchedFamily:
             retiring[kept_index[is_kept & fit.usable & fit.alive]] = False
             spent |= is_kept & fit.usable & ~fit.alive
             change.expiring = self._kept.key[retiring].tolist()
-            room = self._window.settings.landmarks.max_kept - np.count_nonzero(~retiring)
+            room = self._window.settings.landmarks.max_kept - int((~retiring).sum())
             promoted = self._promote(fit, spent & ~is_kept, room, change.values)
             kept_index[promoted] = len(retiring) + np.arange(len(promoted))
             change.lasting = self._factors(fit, spent, kept_index, [])

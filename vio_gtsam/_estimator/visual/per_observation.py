@@ -47,7 +47,7 @@ class PerObservationFamily:
         change, latest = GraphChange(), gtsam.Values(self._window.values)
         spent = fit.touching(self._window.rows_resting_on(leaving)) & fit.usable
         fej = self._window.settings.smoother.fej
-        for track in np.flatnonzero(fit.usable):
+        for track in np.flatnonzero(fit.usable).tolist():
             key = keys.landmark(self._landmarks)
             self._landmarks += 1
             landmark = np.zeros(self._model.size)
