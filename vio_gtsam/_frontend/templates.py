@@ -13,8 +13,8 @@ _WARP_STIFFNESS = 0.5  # the pull toward the predicted warp, against an equalise
 _PRIOR = np.diag([1e-6] * 2 + [_WARP_STIFFNESS] * 4)
 _MIN_CORRELATION = 0.8
 _MAX_ROUND_TRIP_PX = 1.0
-_MAX_REFINEMENT_PX = 2.0
-_MAX_STRETCH = 2.0
+_MAX_REFINEMENT_PX = 2.0  # between KLT's result and the template's
+_MAX_STRETCH = 2.0  # beyond it the template no longer shows the detail that the image does
 _MAX_SLACK_PX = 2.5
 _MAX_SLACK_OVER_MEDIAN = 1.6
 
@@ -94,5 +94,6 @@ class Templates:
             & (stretch(fitted_warp) < _MAX_STRETCH)
         )
         uv_px[~good] = np.nan
-        position_variance = self._solvers[slot, 0, 0] + self._solvers[slot, 1, 1]
-        return Matches(uv_px, fitted_warp, np.sqrt(2 * np.abs(1 - correlation) * position_variance))
+        misfit = 2 * np.abs(1 - correlation)  # the squared distance between equalised patches
+        px2_per_misfit = self._solvers[slot, 0, 0] + self._solvers[slot, 1, 1]
+        return Matches(uv_px, fitted_warp, np.sqrt(misfit * px2_per_misfit))
