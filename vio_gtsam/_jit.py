@@ -18,7 +18,7 @@ def kernel(function: _Function) -> _Function:
     numba refreshes a cache only when the kernel's own file changes, so kernels that call each
     other share a file.
     """
-    options = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+    options: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
     try:
         return cast(_Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # neither the package nor the user's cache folder is writable

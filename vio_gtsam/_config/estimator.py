@@ -80,7 +80,7 @@ class FactorSettings(Section):
 class SmootherSettings(Section):
     """The sliding window."""
 
-    window: int = Field(12, ge=3, le=100)
+    window: int = Field(10, ge=3, le=100)
     """Keyframes in the window."""
     fej: bool = True
     """First-estimate Jacobians. Without them yaw looks observable."""
@@ -89,8 +89,8 @@ class SmootherSettings(Section):
 class KeyframeSettings(Section):
     """When the smoother is updated, and which of its states stay in the window."""
 
-    interval_s: float = Field(0.3, ge=0, le=2)
-    """Time between updates. Frames in between are used too; their poses follow the IMU."""
+    interval_s: float = Field(0.5, ge=0, le=2)
+    """Longest time between updates. Frames in between are used too; their poses follow the IMU."""
     min_tracked_share: float = Field(0.5, ge=0, le=1)
     """An update comes early when less than this share of the last keyframe's tracks is left."""
     min_parallax_px: float = Field(3.0, ge=0)
@@ -106,7 +106,7 @@ class LandmarkSettings(Section):
     """Errors beyond this many sigmas count linearly."""
     gate_sigmas: float = Field(4.0, gt=0)
     """Observations with a larger error are dropped."""
-    max_kept: int = Field(40, ge=0, le=500)
+    max_kept: int = Field(30, ge=0, le=500)
     """Long tracks that stay in the smoother as variables (vins_batched only)."""
 
 

@@ -18,9 +18,8 @@ _NEAR_M = 0.5  # closer than this, a millimetre of unmodelled motion outweighs t
 _MIN_DEPTHS = 4
 _BEHIND_SIGMAS = 3.0
 _MAX_INVERSE_DEPTH = 50.0
-_WEAK_DEPTH = 0.3  # σ of ρ, as a share of its prior's, above which that prior is used
+_WEAK_DEPTH = 0.3  # σ of ρ, as a share of ρ, above which a depth is a guess
 _SHARP_DEPTH = 0.1  # σ of ρ, as a share of ρ, below which a point is worth showing
-_NO_PRIOR = 1e-2  # 1/σ in metres; only keeps a track without baseline invertible
 
 
 @dataclass(frozen=True)
@@ -89,10 +88,7 @@ def fit_tracks(
 
     rho = points.landmark[:, 2]
     plausible = (rho > -_BEHIND_SIGMAS * depth_sigma) & (rho < _MAX_INVERSE_DEPTH)
-    prior_sigma = np.hypot(typical_inverse_depth, rho - typical_inverse_depth)
-    weak = ~held & (depth_sigma > _WEAK_DEPTH * prior_sigma)
-    depth_prior = np.full((len(rho), 2), typical_inverse_depth)
-    depth_prior[:, 1] = np.where(weak, 1 / prior_sigma, _NO_PRIOR)
+    weak = ~held & (depth_sigma > _WEAK_DEPTH * np.maximum(rho, typical_inverse_depth))
     sqrt_weight = gate.sqrt_weight() / np.hypot(1.0, _NEAR_M * rho)[track]
 
     last = start[1:] - 1
@@ -101,7 +97,7 @@ def fit_tracks(
     newest_chi = chi[is_newest & gate.testable[track]]
     return TrackFit(
         views,
-        FittedTracks(rays, points, views.twists, len(window.keyframes), sqrt_weight, depth_prior),
+        FittedTracks(rays, points, views.twists, len(window.keyframes), sqrt_weight),
         track_id,
         track,
         kept_index,

@@ -2,22 +2,34 @@
 
 import numpy as np
 
-from vio_gtsam._config.estimator import KeyframeSettings
+from vio_gtsam._config.estimator import EstimatorSettings, KeyframeSettings
 from vio_gtsam._estimator.frames import Frame, parallax_rad, tracked_share
 from vio_gtsam._estimator.window import Window
+from vio_gtsam._sensors.rig import Rig
 
 _JITTER_S = 0.01
 _MIN_INTERVAL_S = 0.04  # closer states add conditioning trouble and no information
+_MAX_DRIFT_SIGMAS = 0.3
+_NOISY_GYRO_INTERVAL_S = 0.15
 _HOVER_TRACKED_SHARE = 0.85
 _UNSETTLED_WINDOWS = 2
 
 
-def is_due(settings: KeyframeSettings, keyframe: Frame, frame: Frame) -> bool:
+def update_interval_s(rig: Rig, settings: EstimatorSettings) -> float:
+    """Frames between keyframes lean on the gyro, so a noisy one shortens the interval."""
+    drift_px_per_root_s = (
+        settings.imu.noise_scale * rig.imu.gyro_noise_density * rig.cameras[0].model.focal_px
+    )
+    trusted_s = (_MAX_DRIFT_SIGMAS * settings.landmarks.sigma_px / drift_px_per_root_s) ** 2
+    return min(settings.keyframes.interval_s, max(trusted_s, _NOISY_GYRO_INTERVAL_S))
+
+
+def is_due(settings: KeyframeSettings, interval_s: float, keyframe: Frame, frame: Frame) -> bool:
     elapsed_s = (frame.t_imu_ns - keyframe.t_imu_ns) * 1e-9
     if elapsed_s < _MIN_INTERVAL_S:
         return False
     return (
-        elapsed_s > settings.interval_s - _JITTER_S
+        elapsed_s > interval_s - _JITTER_S
         or frame.steps.gap_age_s is not None
         or tracked_share(keyframe, frame) < settings.min_tracked_share
     )

@@ -15,7 +15,7 @@ from vio_gtsam._estimator.health import DivergedError, Health
 from vio_gtsam._estimator.imu_buffer import ImuSteps
 from vio_gtsam._estimator.initialisation import Start
 from vio_gtsam._estimator.kept import KeptLandmarks
-from vio_gtsam._estimator.keyframes import is_due, leaving_slots
+from vio_gtsam._estimator.keyframes import is_due, leaving_slots, update_interval_s
 from vio_gtsam._estimator.prediction import Predictor
 from vio_gtsam._estimator.results import (
     CalibrationEstimate,
@@ -50,6 +50,7 @@ class Odometry:
         self._is_settled, self._inverse_depth = start.is_settled, start.typical_inverse_depth
         self._visual = visual_family(window, self.kept)
         self._health = Health()
+        self._interval_s = update_interval_s(window.rig, window.settings)
         self._standstill = Standstill(window)
         window.insert(keys.WORLD, np.zeros(4))
         window.pending.factors += self.gauge.first_factors(window.keyframes[0].number)
@@ -59,7 +60,9 @@ class Odometry:
         window, segment = self.window, self._segment
         segment.add(frame)
         self._stopwatch.lap("preintegration")
-        if not is_due(window.settings.keyframes, window.keyframes[-1].frame, frame):
+        if not is_due(
+            window.settings.keyframes, self._interval_s, window.keyframes[-1].frame, frame
+        ):
             return self._estimate(frame)
         if self._standstill.stood_still(segment, self._covariance[_VELOCITY, _VELOCITY]):
             window.pending.factors.append(zero_velocity(window, -1))

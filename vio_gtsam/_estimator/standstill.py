@@ -55,7 +55,7 @@ class Standstill:
         rig, settings = self._window.rig, self._window.settings.zero_velocity
         if not settings.enabled or not older or self._surely_moves(v_covariance):
             return False
-        frames, attitudes = map(list, zip(older[-1], judged, self._history[-1], strict=True))
+        frames, attitudes = [older[-1][0], judged[0], newest], [older[-1][1], judged[1], attitude]
         return (
             largest_flow_px(rig, frames) < settings.max_flow_px
             or largest_flow_px(rig, frames, attitudes) < settings.max_flow_px

@@ -21,6 +21,8 @@ _MAX_ITERATIONS = 6
 _CONVERGED_CHI2 = 0.05
 _CAUCHY_CHI2 = 6.0
 _BEHIND_CHI = 1e3
+_PRIOR_WIDTH = 0.3  # of the typical ρ
+DEPTH_DAMPING_M = 1e-2  # 1/σ of ρ; only keeps a track without baseline invertible
 
 
 class Rays(NamedTuple):
@@ -195,8 +197,10 @@ def _normal_equations(
 def triangulate(
     rays: Rays, points: Points, held: np.ndarray, typical: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Fit in place the landmarks that are not `held` (L,), under a Cauchy prior on ρ around `typical`.
+    """Fit in place the landmarks that are not `held` (L,).
 
+    A prior around the `typical` ρ, heavy-tailed toward near points, keeps a track without baseline
+    from fitting its noise with depth. It picks the linearisation point and adds no information.
     Returns each observation's error in sigmas (N, 2) and the sigma of each ρ (L,).
     """
     errors, depth_sigma = np.empty((len(rays.seen_from), 2)), np.empty(len(held))
@@ -209,10 +213,10 @@ def triangulate(
             cauchy_chi2 = _CAUCHY_CHI2 * (10.0 if iteration == 0 else 1.0)
             H, gradient = _normal_equations(rays, points, track, landmark, cauchy_chi2, errors)
             surprise = landmark[2] - typical
-            by_prior = (0.0, 0.0, 1.0 / math.hypot(typical, surprise))
+            by_prior = (0.0, 0.0, 1.0 / math.hypot(_PRIOR_WIDTH * typical, max(surprise, 0.0)))
             L = _cholesky(_plus_outer(H, 1.0, by_prior))
             step = _solve_lower(L, _plus(gradient, surprise * by_prior[2], by_prior))
-            depth_sigma[track] = 1.0 / L[2][2]
+            depth_sigma[track] = 1.0 / math.sqrt(max(L[2][2] ** 2 - by_prior[2] ** 2, 1e-9))
             if (
                 held[track]
                 or _dot(step, step) < _CONVERGED_CHI2
@@ -269,13 +273,11 @@ def eliminate(
     twists: ViewTwists,
     tracks: np.ndarray,
     sqrt_weight: np.ndarray,
-    depth_prior: np.ndarray,
     columns: int,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Linearise the M chosen tracks and split off each landmark's conditional R·δl + S·(δx, 1).
 
-    sqrt_weight (N,) is zero for outliers. depth_prior (L, 2) holds the mean and 1/σ of a prior on
-    the inverse range from the first view. `columns` counts poses, calibration and the error.
+    sqrt_weight (N,) is zero for outliers. `columns` counts poses, calibration and the error.
     Returns Σ row·rowᵀ for each view (V, 7, 7), R (M, 3, 3) and S (M, 3, columns).
     """
     by_view = np.zeros((len(rays.centre), 7, 7))
@@ -284,7 +286,7 @@ def eliminate(
         axes, anchor = _axes(points.R_anchor, track), _row(points.c_anchor, track)
         landmark, coupling = _row(points.landmark, track), S[slot]
         point, rho = _direction(axes, landmark, anchor), landmark[2]
-        H = (_ZERO, _ZERO, _ZERO)
+        H = (_ZERO, _ZERO, (0.0, 0.0, DEPTH_DAMPING_M**2))
         for i in range(rays.start[track], rays.start[track + 1]):
             view = rays.seen_from[i]
             baseline = _plus(anchor, -1.0, _row(rays.centre, view))
@@ -294,15 +296,6 @@ def eliminate(
             for error, by_direction in ((r1, a1), (r2, a2)):
                 j = _by_landmark(by_direction, axes, baseline)
                 H = _plus_outer(H, 1.0, j)
-                row = _twist_row(error, by_direction, point, rho)
-                _add_error(by_view, coupling, twists, view, row, j)
-            if i == rays.start[track]:
-                gain, length2 = depth_prior[track, 1], _dot(d, d)
-                by_rho = gain / math.sqrt(length2)
-                by_direction = _scaled(-rho * by_rho / length2, d)
-                j = _plus(_by_landmark(by_direction, axes, baseline), by_rho, (0.0, 0.0, 1.0))
-                H = _plus_outer(H, 1.0, j)
-                error = rho * by_rho - gain * depth_prior[track, 0]
                 row = _twist_row(error, by_direction, point, rho)
                 _add_error(by_view, coupling, twists, view, row, j)
         _whiten(_cholesky(H), R[slot], coupling)

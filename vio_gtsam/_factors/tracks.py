@@ -20,7 +20,6 @@ class FittedTracks:
     twists: ViewTwists
     poses: int
     sqrt_weight: np.ndarray  # (N,) robust weights; zero for outliers
-    depth_prior: np.ndarray  # (L, 2) mean and 1/σ of the inverse range
 
     @property
     def columns(self) -> int:
@@ -48,7 +47,6 @@ def reduce_tracks(fitted: FittedTracks, tracks: np.ndarray) -> ReducedSystem:
         fitted.twists,
         tracks,
         fitted.sqrt_weight,
-        fitted.depth_prior,
         columns,
     )
     spread = _view_matrices(fitted.twists, columns)

@@ -5,9 +5,10 @@ from vio_gtsam._estimator.frames import MIN_SHARED_TRACKS, Frame
 from vio_gtsam._estimator.initialisation.dynamic import dynamic_start
 from vio_gtsam._estimator.initialisation.start import NotYetError, Start, Stretch
 from vio_gtsam._estimator.initialisation.static import static_start
-from vio_gtsam._estimator.keyframes import is_due
+from vio_gtsam._estimator.keyframes import is_due, update_interval_s
 from vio_gtsam._sensors.rig import Rig
 
+_INTERVAL_S = 0.3  # a short stretch needs several keyframes to show its acceleration
 _SPARE_S = 1.2  # beyond the patience; older frames are dropped
 _METHODS = {"static": [static_start], "dynamic": [dynamic_start]}
 
@@ -16,6 +17,7 @@ class Initialiser:
     def __init__(self, rig: Rig, settings: EstimatorSettings) -> None:
         self._rig, self._settings = rig, settings
         self._methods = _METHODS.get(settings.initialization.method, [static_start, dynamic_start])
+        self._interval_s = min(update_interval_s(rig, settings), _INTERVAL_S)
         self._stretch: Stretch = []
         self._group: list[Frame] = []
         self._missing = "more frames"
@@ -26,7 +28,9 @@ class Initialiser:
             self._stretch, self._group = [], []
             raise NotYetError(f"features (there are {frame.tracks}, {MIN_SHARED_TRACKS} needed)")
         self._group.append(frame)
-        if self._stretch and not is_due(self._settings.keyframes, self._stretch[-1][-1], frame):
+        if self._stretch and not is_due(
+            self._settings.keyframes, self._interval_s, self._stretch[-1][-1], frame
+        ):
             raise NotYetError(self._missing)
         longest_ns = (self._settings.initialization.patience_s + _SPARE_S) * 1e9
         groups = [*self._stretch, self._group]

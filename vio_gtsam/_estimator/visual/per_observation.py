@@ -12,6 +12,7 @@ from vio_gtsam._estimator.window import Window
 from vio_gtsam._factors import keys
 from vio_gtsam._factors.adapters import Residual, factor_at_latest
 from vio_gtsam._factors.observation import PairResidual, Sighting, observation_residual
+from vio_gtsam._factors.track_kernels import DEPTH_DAMPING_M
 from vio_gtsam._factors.vins_visual import vins_visual_residual
 
 _MIN_INVERSE_DEPTH = 0.01  # both residuals divide by it
@@ -65,14 +66,11 @@ class PerObservationFamily:
         rays, sqrt_weight, model = fit.fitted.rays, fit.fitted.sqrt_weight, self._model
         inliers = [i for i in range(*rays.start[track : track + 2]) if sqrt_weight[i] > 0]
         anchor, *later = (self._sighting(fit, i) for i in inliers)
-        mean, gain = fit.fitted.depth_prior[track]
-        by_landmark = gain * np.eye(model.size)[-1:]
 
         def on_landmark_alone(values: gtsam.Values) -> tuple[np.ndarray, list[np.ndarray]]:
-            landmark = values.atVector(key)
-            error, jacobian = gain * (landmark[-1:] - mean), by_landmark
+            error, jacobian = np.zeros(1), DEPTH_DAMPING_M * np.eye(model.size)[-1:]
             if model.first_sight_residual:
-                seen, (by_seen,) = model.first_sight_residual(landmark)
+                seen, (by_seen,) = model.first_sight_residual(values.atVector(key))
                 error = np.append(error, anchor.sqrt_information * seen)
                 jacobian = np.vstack([jacobian, anchor.sqrt_information * by_seen])
             return error, [jacobian]
