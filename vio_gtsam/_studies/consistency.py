@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from scipy.stats import chi2
 
 from vio_gtsam._config.estimator import GaugeSettings
+from vio_gtsam._errors import EstimationError
 from vio_gtsam._evaluation.consistency import world_errors
 from vio_gtsam._report.plotting import GREY, TRUTH_COLOUR, add_legend
 from vio_gtsam._report.table import Table
@@ -23,13 +24,21 @@ _POSITION, _ORIENTATION, _YAW = slice(0, 3), slice(3, 6), 5
 
 @dataclass(frozen=True)
 class Runs:
-    """Each array is (runs, frames)."""
+    """Each array is (runs, frames), of the runs that kept track to the end."""
 
+    lost: int
     t_s: np.ndarray
     nees_orientation: np.ndarray
     nees_position: np.ndarray
     yaw_error_deg: np.ndarray
     yaw_sigma_deg: np.ndarray
+
+    @classmethod
+    def of(cls, errors: list[np.ndarray | None]) -> "Runs":
+        whole = [each for each in errors if each is not None]
+        if not whole:
+            raise EstimationError("Every run of one case lost track. Try a shorter --duration.")
+        return cls(len(errors) - len(whole), *np.stack(whole, axis=1))
 
     def overall(self) -> dict[str, float]:
         return {
@@ -37,6 +46,7 @@ class Runs:
             "nees_position": float(self.nees_position.mean()),
             "final_yaw_error_deg": float(_rms(self.yaw_error_deg)[-1]),
             "final_yaw_sigma_deg": float(_rms(self.yaw_sigma_deg)[-1]),
+            "runs_lost": self.lost,
         }
 
     def over_time(self) -> list[dict[str, float]]:
@@ -58,7 +68,7 @@ def study(plan: Plan) -> Findings:
         for (setup, fej), seed in product(cases, plan.seeds)
     ]
     flown = iter(plan.map(_errors, flights))
-    runs = {case: Runs(*np.stack([next(flown) for _ in plan.seeds], axis=1)) for case in cases}
+    runs = {case: Runs.of([next(flown) for _ in plan.seeds]) for case in cases}
     bounds = np.divide(chi2.interval(_CONFIDENCE, _FREEDOM * plan.trials), plan.trials).tolist()
 
     def keyed(setup: str) -> dict[str, float]:
@@ -75,9 +85,9 @@ def study(plan: Plan) -> Findings:
         for row in runs[setup, fej].over_time()
     ]
     header = ["Setup", "Jacobians", "Orientation NEES", "Position NEES"]
-    header += ["Final yaw RMSE (deg)", "Its sigma (deg)"]
+    header += ["Final yaw RMSE (deg)", "Its sigma (deg)", "Runs lost"]
     cells = [
-        [setup, FEJ_WORDS[fej], *(f"{value:#.3g}" for value in runs[setup, fej].overall().values())]
+        [setup, FEJ_WORDS[fej], *(f"{value:.3g}" for value in runs[setup, fej].overall().values())]
         for setup, fej in cases
     ]
     figures = {
@@ -87,9 +97,12 @@ def study(plan: Plan) -> Findings:
     return Findings(summary, rows, Table(header, cells, 2), figures)
 
 
-def _errors(flight: Flight) -> np.ndarray:
-    """(5, frames): the fields of `Runs` for one run. Nothing is aligned."""
-    flown = flight.flown()
+def _errors(flight: Flight) -> np.ndarray | None:
+    """(5, frames): the arrays of `Runs` for one run, unaligned; None if it loses track."""
+    try:
+        flown = flight.flown()
+    except EstimationError:
+        return None
     errors = world_errors(flown.estimate, flown.covariance, flown.truth)
     t_s = (errors.t_ns - errors.t_ns[0]) / 1e9
     settled = t_s >= SETTLING_S
@@ -122,5 +135,6 @@ def _figure(by_fej: dict[bool, Runs], bounds: list[float]) -> Figure:
     for plot, name in ((orientation, "orientation"), (position, "position")):
         label = f"{_CONFIDENCE:.0%} chi-square bounds"
         plot.axhspan(bounds[0], bounds[1], color=GREY, alpha=0.3, linewidth=0, label=label)
-        plot.set(ylabel=f"mean {name} NEES", ylim=(0, None))
+        plot.set(ylabel=f"mean {name} NEES", yscale="log")
+        plot.set_ylim(min(plot.get_ylim()[0], 1), max(plot.get_ylim()[1], 10))
     return add_legend(figure)
