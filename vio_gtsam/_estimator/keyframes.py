@@ -36,24 +36,24 @@ def is_due(settings: KeyframeSettings, interval_s: float, keyframe: Frame, frame
 
 
 def leaving_slots(window: Window, is_settled: bool) -> list[int]:
-    """The oldest keyframes beyond the window's length, or the last but one while hovering.
+    """The oldest keyframes beyond the window's length, or a recent one while hovering.
 
     Marginalising freezes the linearisation, so a window whose scale is still unsure grows instead.
     """
     count, length = len(window.keyframes), window.settings.smoother.window
     if not is_settled and count <= _UNSETTLED_WINDOWS * length:
         return []
-    if count >= 3 and _is_hovering(window):
-        return [count - 2]
+    if count >= 4 and _is_hovering(window):
+        return [count - 3]  # not a later one: the newest frames rest on the last two
     return list(range(min(count - length, 2 if is_settled else 1)))
 
 
 def _is_hovering(window: Window) -> bool:
-    earlier, later = window.keyframes[-3].frame, window.keyframes[-1].frame
+    earlier, later = window.keyframes[-4].frame, window.keyframes[-2].frame
     if tracked_share(earlier, later) < _HOVER_TRACKED_SHARE:
         return False
     R_body_cam: np.ndarray = window.T_body_cam[0, :3, :3]
-    turn = window.motion(-1).attitude().between(window.motion(-3).attitude()).matrix()
+    turn = window.motion(-2).attitude().between(window.motion(-4).attitude()).matrix()
     parallax_px = window.focal_px[0] * parallax_rad(
         earlier, later, R_body_cam.T @ turn @ R_body_cam
     )

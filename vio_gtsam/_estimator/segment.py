@@ -14,7 +14,7 @@ _INTEGRATION_VARIANCE = 1e-10  # m²/s; keeps a few steps' covariance invertible
 # What a rig may do unseen in a gap: vibration, then a steady change of its rates.
 _UNSEEN_GYRO_RAD_S, _UNSEEN_ANGULAR_ACCEL_RAD_S2 = 0.05, 3.0
 _UNSEEN_ACCEL_M_S2, _UNSEEN_JERK_M_S3 = 1.0, 10.0
-_UNSEEN_GROWTH_S = 0.5
+_UNSEEN_GROWTH_S = 0.3  # motion changes within about this time, so errors last no longer
 
 
 class ImuModel:
@@ -34,8 +34,8 @@ class ImuModel:
         growth_s = min(age_s, _UNSEEN_GROWTH_S)
         gyro_error = _UNSEEN_GYRO_RAD_S + _UNSEEN_ANGULAR_ACCEL_RAD_S2 * growth_s
         accel_error = _UNSEEN_ACCEL_M_S2 + _UNSEEN_JERK_M_S3 * growth_s
-        gyro_variance = self._gyro_variance + 2 * gyro_error**2 * age_s
-        accel_variance = self._accel_variance + 2 * accel_error**2 * age_s
+        gyro_variance = self._gyro_variance + 2 * gyro_error**2 * growth_s
+        accel_variance = self._accel_variance + 2 * accel_error**2 * growth_s
         self.params.setGyroscopeCovariance(gyro_variance * np.eye(3))
         self.params.setAccelerometerCovariance(accel_variance * np.eye(3))
 

@@ -116,12 +116,19 @@ class Smoother:
     ) -> GraphChange:
         """Begin an empty smoother. Returns the change that puts the old one's content in, too."""
         slots = (i for i in range(factors.size()) if factors.exists(i) and i not in self._passing)
-        lasting = [factors.at(i) for i in slots] + change.lasting
+        lasting = [_movable(factors.at(i), values) for i in slots] + change.lasting
         values.insert(change.values)
         for unused in set(values.keys()) - set(graph_of(lasting + change.passing).keyVector()):
             values.erase(unused)
         self._smoother, self._passing = _empty_smoother(factorisation), []
         return GraphChange(lasting, change.passing, values, change.expiring)
+
+
+def _movable(factor: gtsam.NonlinearFactor, point: gtsam.Values) -> gtsam.NonlinearFactor:
+    """A marginal prior relies on its variables being frozen, which a new smoother does not know."""
+    if not isinstance(factor, gtsam.LinearContainerFactor):
+        return factor
+    return gtsam.LinearContainerFactor(factor.factor(), point)
 
 
 def _empty_smoother(factorisation: str) -> gtsam.IncrementalFixedLagSmoother:

@@ -6,7 +6,7 @@ from functools import cache
 import gtsam
 import numpy as np
 
-from vio_gtsam._factors.keys import difference
+from vio_gtsam._factors.keys import difference, is_pose
 
 Linearisation = tuple[np.ndarray, Sequence[np.ndarray]]  # residual (m,), and (m, dim) per key
 Residual = Callable[[gtsam.Values], Linearisation]
@@ -53,8 +53,22 @@ def factor_at_latest(
     latest_error, latest_jacobians = residual(latest)
 
     def extrapolated(first: gtsam.Values) -> Linearisation:
-        jacobians = residual(first)[1] if fej else latest_jacobians
+        if fej:
+            jacobians = residual(first)[1]
+        else:
+            pairs = zip(keys, latest_jacobians, strict=True)
+            jacobians = [_in_first_axes(J, key, first, latest) for key, J in pairs]
         steps = (J @ difference(key, first, latest) for key, J in zip(keys, jacobians, strict=True))
         return latest_error - sum(steps), jacobians
 
     return custom_factor(keys, unit_noise(len(latest_error)), extrapolated)
+
+
+def _in_first_axes(
+    jacobian: np.ndarray, key: int, first: gtsam.Values, latest: gtsam.Values
+) -> np.ndarray:
+    """A Jacobian taken at the latest pose, for steps of position along the first pose's axes."""
+    if not is_pose(key):
+        return jacobian
+    R_latest_first = latest.atPose3(key).rotation().between(first.atPose3(key).rotation()).matrix()
+    return np.hstack([jacobian[:, :3], jacobian[:, 3:] @ R_latest_first])

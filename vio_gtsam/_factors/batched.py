@@ -72,13 +72,17 @@ class TwistChart:
         signature = gtsam.utilities.extractPose3(first).tobytes()
         signature += first.atVector(keys.TIME_OFFSET).tobytes()
         if signature != self._cached[0]:
-            at = first if self._fej else self._latest
-            T = np.array([at.atPose3(key).matrix() for key in self._poses])
+            T_first = self._matrices(first)
+            T = T_first if self._fej else self._matrices(self._latest)
             step = np.concatenate([keys.difference(key, first, self._latest) for key in self._keys])
             matrix = np.eye(len(step) + 1)
             index = np.arange(6 * len(T)).reshape(-1, 6)
             blocks = adjoint(T[:, :3, :3], T[:, :3, 3] - self._origin_m)
+            blocks[:, 3:, 3:] = T_first[:, :3, :3]  # position steps along these axes in any case
             matrix[index[:, :, None], index[:, None, :]] = blocks
             matrix[:-1, -1] = -matrix[:-1, :-1] @ step
             self._cached = (signature, matrix)
         return self._cached[1]
+
+    def _matrices(self, values: gtsam.Values) -> np.ndarray:
+        return np.array([values.atPose3(key).matrix() for key in self._poses])

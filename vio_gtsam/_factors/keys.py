@@ -36,6 +36,10 @@ def calibration(cameras: int) -> list[int]:
     return [*map(extrinsic, range(cameras)), TIME_OFFSET]
 
 
+def is_pose(key: int) -> bool:
+    return _POSE <= key < gtsam.symbol("y", 0)
+
+
 def difference(key: int, origin: gtsam.Values, target: gtsam.Values) -> np.ndarray:
     """target ⊖ origin for one variable, in GTSAM's tangent coordinates."""
     family = key >> 56 << 56

@@ -8,7 +8,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from functools import cache
 from importlib import metadata
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,13 +18,12 @@ from vio_gtsam._geometry import log_so3
 from vio_gtsam._pipeline.playback import Playback
 from vio_gtsam._sensors.rig import Rig
 
+if TYPE_CHECKING:
+    from vio_gtsam._evaluation.metrics import Evaluation
+
 FORMAT_VERSION = 1
 _log = logging.getLogger("vio_gtsam")
 _MAX_WARNINGS = 200
-# Odometry that works is off by about a hundredth of its path, and by centimetres at rest.
-_DIVERGED_SHARE_OF_PATH = 0.1
-_DIVERGED_M_PER_M = 0.5
-_DIVERGED_AT_LEAST_M = 0.5
 _TOLERATED_SHARES = {Status.DEGRADED: 0.2, Status.INITIALISING: 0.5}
 _LIBRARIES = ("gtsam", "numpy", "numba", "scipy", "evo", "opencv-python-headless")
 
@@ -72,7 +71,7 @@ def progress_metrics(playback: Playback, outcome: str, warnings: list[str]) -> d
     }
 
 
-def judge(playback: Playback, scores: dict[str, Any]) -> str:
+def judge(playback: Playback, evaluation: "Evaluation | None") -> str:
     """The outcome of a run that reached the end. Warns of all that is not good."""
     status = playback.history.frames().status
     for poor, tolerated in _TOLERATED_SHARES.items():
@@ -81,21 +80,14 @@ def judge(playback: Playback, scores: dict[str, Any]) -> str:
     if status[-1] == Status.LOST:
         _log.warning("The run ended lost: its last poses only repeat the last good one.")
         return "lost"
-    if scores and not _follows_truth(scores):
-        ate_m, path_m = scores["ate_rmse_m"], scores["path_length_m"]
+    if evaluation and evaluation.diverged:
+        ate_m, path_m = evaluation.ate_rmse_m, evaluation.path_length_m
         _log.warning("The run diverged: its ATE is %.2f m on a path of %.1f m.", ate_m, path_m)
         return "diverged"
     if losses := sum(event.kind == "lost" for event in playback.history.events):
         _log.warning("The run was lost %d time(s); the motion while it was is missing.", losses)
         return "recovered"
     return "completed"
-
-
-def _follows_truth(scores: dict[str, Any]) -> bool:
-    """A path that loops for long bounds the ATE of even a useless estimate, so RPE counts too."""
-    ate_m, drift = scores["ate_rmse_m"], scores["rpe_m_per_m"] or 0.0
-    in_proportion = ate_m <= _DIVERGED_SHARE_OF_PATH * scores["path_length_m"]
-    return ate_m <= _DIVERGED_AT_LEAST_M or (in_proportion and drift <= _DIVERGED_M_PER_M)
 
 
 def calibration_metrics(estimate: CalibrationEstimate, given: Rig) -> dict[str, Any]:

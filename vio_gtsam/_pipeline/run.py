@@ -59,7 +59,7 @@ def _estimate(
     calibration = playback.estimator.calibration()
     evaluation = _evaluate(playback)
     scores = evaluation.as_dict() if evaluation else {}
-    figures = metrics.progress_metrics(playback, metrics.judge(playback, scores), warnings)
+    figures = metrics.progress_metrics(playback, metrics.judge(playback, evaluation), warnings)
     figures |= scores | {"calibration": metrics.calibration_metrics(calibration, recording.rig)}
     return RunResult(
         trajectory=history.trajectory(),

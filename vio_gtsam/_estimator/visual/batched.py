@@ -64,12 +64,12 @@ class BatchedFamily:
         if is_kept.any():
             index, R, S = kept_index[tracks[is_kept]], system.R[is_kept], system.S[is_kept]
             latest = Points(*(array[tracks[is_kept]] for array in fit.fitted.points))
-            if fej:
-                # The marginal prior knows how a landmark follows the gauge at its first estimate.
-                # The newest pose's columns make up the difference.
-                first = latest._replace(landmark=self._kept.first.landmark[index])
-                newest = slice(6 * fit.fitted.poses - 6, 6 * fit.fitted.poses)
-                S[:, :, newest] += R @ (landmark_by_twist(latest) - landmark_by_twist(first))
+            # The marginal prior knows how a landmark follows the gauge at its first estimate, and
+            # the newest pose's columns make up the difference. Yaw is what FEJ is for.
+            first = latest._replace(landmark=self._kept.first.landmark[index])
+            difference = R @ (landmark_by_twist(latest) - landmark_by_twist(first))
+            difference[:, :, :3] *= fej
+            S[:, :, 6 * fit.fitted.poses - 6 : 6 * fit.fitted.poses] += difference
             landmarks = self._kept.key[index].tolist()
             factors += chart.landmark_factors(landmarks, latest.landmark, R, S[:, :, columns])
         return factors

@@ -1,0 +1,165 @@
+"""The fixed-lag smoother: marginalisation, gauges and factor families."""
+
+from collections import Counter
+
+import gtsam
+import numpy as np
+import pytest
+from flying import FROM_TRUTH, fly, simulated, whole_window
+
+from vio_gtsam._estimator import gating, smoother
+from vio_gtsam._estimator.fitting import fit_tracks
+from vio_gtsam._estimator.gauge import gauge_factor
+from vio_gtsam._estimator.initialisation.start import add_priors
+from vio_gtsam._estimator.kept import KeptLandmarks
+from vio_gtsam._estimator.visual.batched import BatchedFamily
+from vio_gtsam._factors import keys
+from vio_gtsam._studies.information import spectrum, window_information
+
+
+@pytest.fixture(scope="module")
+def flight():
+    return simulated(duration_s=12)
+
+
+@pytest.fixture(scope="module")
+def by_default(flight):
+    return fly(flight, **FROM_TRUTH)
+
+
+def test_the_error_is_small_and_the_covariance_honest(by_default):
+    assert by_default.ate_m < 0.02
+    assert 1.5 < by_default.nees.mean() < 12
+    assert len(by_default.posed) == len(by_default.estimates)
+    assert len(by_default.estimator.odometry.kept) > 0
+
+
+@pytest.mark.parametrize(
+    "gauge", [{"mode": "fixed"}, *({"prior_weight": w} for w in (1e-4, 1, 1e4, 1e12))]
+)
+def test_fixed_and_every_weight_give_one_trajectory(flight, by_default, gauge):
+    flown = fly(flight, gauge=gauge, **FROM_TRUTH)
+
+    assert np.abs(flown.T - by_default.T).max() < 1e-4
+    added = flown.posed[-1].covariance - by_default.posed[-1].covariance
+    variance = 1 / gauge.get("prior_weight", np.inf) - 1e-8
+    assert [added[2, 2], added[5, 5]] == pytest.approx([variance] * 2, rel=1e-3, abs=1e-8)
+
+
+def test_a_free_gauge_reports_covariance_from_the_oldest_pose(flight, by_default):
+    free = fly(flight, gauge={"mode": "free"}, **FROM_TRUTH)
+
+    assert np.array_equal(fly(flight, gauge={"prior_weight": 0}, **FROM_TRUTH).T, free.T)
+    assert free.ate_m < 2 * by_default.ate_m
+    assert free.posed[-1].covariance[5, 5] < by_default.posed[-1].covariance[5, 5]
+
+
+@pytest.mark.parametrize("visual", ["vins_batched", "vins", "gtsam_inverse_depth"])
+@pytest.mark.parametrize(("fej", "nullity"), [(True, 4), (False, 3)])
+def test_the_nullspace_after_many_marginalisations(visual, fej, nullity):
+    flown = fly(
+        simulated(duration_s=8, tracks=12),
+        gauge={"mode": "free"},
+        smoother={"fej": fej, "window": 4},
+        keyframes={"interval_s": 0.3},
+        factors={"visual": visual},
+        **FROM_TRUTH,
+    )
+    odometry = flown.estimator.odometry
+    assert odometry.window.numbers[0] > 20
+    assert spectrum(*window_information(odometry)).nullity == nullity
+
+
+@pytest.mark.parametrize(
+    "factors", [{"imu": "vins"}, {"visual": "vins"}, {"visual": "gtsam_inverse_depth"}]
+)
+@pytest.mark.parametrize("stereo", [False, True])
+def test_every_family_tracks(factors, stereo):
+    simulation = simulated(duration_s=6, tracks=20, stereo=stereo, outlier_share=0.03)
+    flown = fly(simulation, factors=factors, smoother={"window": 5})
+
+    assert flown.events == ["initialised"]
+    assert flown.ate_m < 0.08
+
+
+def solve_whole(window, priors):
+    """Gauss-Newton to convergence. Returns the last pose's covariance."""
+    noise, kept = gtsam.noiseModel.Isotropic.Sigma(4, 1e-4), KeptLandmarks()
+    gauge = gauge_factor(keys.pose(0), window.motion(0).pose().matrix(), noise)
+    for slack in (30, 5, *[1] * 8):
+        visual = BatchedFamily(window, kept).change(fit_tracks(window, kept, 0.25, slack), [])[0]
+        graph = smoother.graph_of([*window.pending.factors, *priors, gauge, *visual.passing])
+        window.values = window.values.retract(graph.linearize(window.values).optimize())
+    return gtsam.Marginals(graph, window.values).marginalCovariance(keys.pose(window.numbers[-1]))
+
+
+@pytest.mark.parametrize(("window", "tolerance_sigmas"), [(20, 0.1), (6, 0.7)])
+def test_the_smoother_agrees_with_a_batch_solve(window, tolerance_sigmas, monkeypatch):
+    """With the short window it marginalises, and keeps every long track as a landmark."""
+    monkeypatch.setattr(gating, "_PRIOR_FREEDOM", 1e9)  # weights must not depend on the iterate
+    monkeypatch.setattr(gating, "_TRACK_GATE_SIGMAS", 100)
+    landmarks = {"max_kept": 200, "huber_sigmas": 100, "gate_sigmas": 100}
+    settings = {"keyframes": {"min_tracked_share": 0}, "landmarks": landmarks}
+    simulation = simulated(duration_s=6)
+    batch = whole_window(simulation, 5, **settings)
+    calibration = add_priors(batch, batch.settings.priors.groundtruth, batch.bias(0))
+    covariance = solve_whole(batch, calibration.passing())
+
+    flown = fly(simulation, smoother={"window": window}, **settings, **FROM_TRUTH)
+
+    difference = batch.motion(-1).pose().localCoordinates(gtsam.Pose3(flown.T[-1]))
+    sigmas = np.sqrt(covariance.diagonal())
+    assert np.abs(difference / sigmas).max() < tolerance_sigmas
+    assert flown.posed[-1].covariance.trace() == pytest.approx(covariance.trace(), rel=0.1)
+
+
+def test_no_observation_is_marginalised_twice(monkeypatch):
+    uses, change = Counter(), BatchedFamily.change
+
+    def counting(family, fit, leaving):
+        graph_change, spent = change(family, fit, leaving)
+        bearings = family._window.observations.u_cam[spent[fit.track]]
+        uses.update(bearing.tobytes() for bearing in bearings)
+        return graph_change, spent
+
+    monkeypatch.setattr(BatchedFamily, "change", counting)
+    fly(simulated(path="stop_and_go", duration_s=25, tracks=30), smoother={"window": 5})
+
+    assert len(uses) > 3000
+    assert set(uses.values()) == {1}
+
+
+def test_a_rebuild_with_qr_loses_nothing(flight, by_default, monkeypatch):
+    solve, calls = smoother.Smoother._solve, iter(range(1000))
+
+    def failing_once(self, *arguments):
+        if next(calls) == 14:
+            raise smoother.UnsolvableError
+        return solve(self, *arguments)
+
+    monkeypatch.setattr(smoother.Smoother, "_solve", failing_once)
+    monkeypatch.setattr(smoother, "_QR_UPDATES", 4)
+    flown = fly(flight, **FROM_TRUTH)
+
+    assert flown.estimator.odometry.smoother.rebuilds == 1
+    assert np.abs(flown.T - by_default.T).max() < 1e-4
+    assert flown.posed[-1].covariance == pytest.approx(by_default.posed[-1].covariance, abs=1e-7)
+
+
+def test_a_long_walk_stays_well_conditioned_and_bounded():
+    flown = fly(simulated(path="walk", duration_s=240, tracks=25, camera_rate_hz=4), **FROM_TRUTH)
+
+    odometry = flown.estimator.odometry
+    assert flown.events == ["initialised"]
+    assert odometry.smoother.rebuilds == 0
+    assert odometry.smoother.factors.size() < 60
+    assert flown.ate_m < 1.0
+
+
+def test_no_pose_uses_a_later_measurement(flight, by_default):
+    recording, count = flight.recording, 73
+    imu = recording.imu[: recording.imu.t_ns.searchsorted(recording.frame_t_ns[count - 1]) + 1]
+
+    cut = fly(flight, imu, frames=list(recording.frames())[:count], **FROM_TRUTH)
+
+    assert np.array_equal(cut.T, by_default.T[:count])

@@ -1,0 +1,106 @@
+"""Runs the estimator on a simulation, for tests that look inside it."""
+
+from dataclasses import dataclass
+
+import gtsam
+import numpy as np
+
+from vio_gtsam._config.estimator import EstimatorSettings
+from vio_gtsam._config.simulation import SimulationSettings
+from vio_gtsam._estimator.estimator import Estimator
+from vio_gtsam._estimator.frames import Frame, features_of
+from vio_gtsam._estimator.imu_buffer import ImuBuffer
+from vio_gtsam._estimator.initialisation.start import propagated_window
+from vio_gtsam._geometry import log_so3
+from vio_gtsam._simulation.simulator import Simulation
+from vio_gtsam._studies.flights import state_at
+
+FROM_TRUTH = {"initialization": {"method": "groundtruth"}}
+EXACT = {
+    "imu_noise_scale": 0,
+    "pixel_noise_px": 0,
+    "gyro_bias_sigma_rad_s": 0,
+    "accel_bias_sigma_m_s2": 0,
+}
+
+
+def simulated(**settings):
+    return Simulation(SimulationSettings(**{"tracks": 60, "camera_rate_hz": 10} | settings))
+
+
+@dataclass
+class Flown:
+    estimator: Estimator
+    estimates: list
+    simulation: Simulation
+
+    def __post_init__(self):
+        rows = [i for i, estimate in enumerate(self.estimates) if estimate.state]
+        self.posed = [self.estimates[i] for i in rows]
+        self.T = np.array([estimate.state.T_world_body for estimate in self.posed])
+        self.T_true = self.simulation.groundtruth.T_world_body[rows]
+        self.events = [event.kind for estimate in self.estimates for event in estimate.events]
+
+    @property
+    def ate_m(self):
+        p, p_true = self.T[:, :3, 3], self.T_true[:, :3, 3]
+        p, p_true = p - p.mean(0), p_true - p_true.mean(0)
+        U, _, Vt = np.linalg.svd(p_true.T @ p)
+        R = U @ np.diag([1, 1, np.linalg.det(U @ Vt)]) @ Vt
+        return np.sqrt(((p @ R.T - p_true) ** 2).sum(1).mean())
+
+    @property
+    def nees(self):
+        """Of the whole pose (ideal: 6) at each frame of a run that started from the truth."""
+        turn = log_so3(self.T_true[:, :3, :3] @ self.T[:, :3, :3].swapaxes(1, 2))
+        error = np.hstack([self.T_true[:, :3, 3] - self.T[:, :3, 3], turn])
+        covariance = np.array([estimate.covariance for estimate in self.posed])
+        return (error * np.linalg.solve(covariance, error[..., None])[..., 0]).sum(1)
+
+
+def fly(simulation, samples=None, watch=None, frames=None, **settings):
+    recording = simulation.recording
+    settings = EstimatorSettings(**{"imu": {"noise_scale": 1}} | settings)
+    estimator = Estimator(recording.rig, settings, state_at(simulation.groundtruth, 0))
+    estimator.add_imu(recording.imu if samples is None else samples)
+    estimates = []
+    for frame in frames or recording.frames():
+        estimates.append(estimator.add_frame(frame))
+        if watch:
+            watch(estimator, estimates[-1])
+    return Flown(estimator, estimates, simulation)
+
+
+def whole_window(simulation, frames_per_keyframe, **settings):
+    """All frames in one window, where the IMU puts them when it starts from the truth."""
+    recording, imu, frames = simulation.recording, ImuBuffer(), []
+    imu.add(recording.imu)
+    for tracked in recording.frames():
+        steps = imu.steps(frames[-1].t_ns if frames else tracked.t_ns - 10**5, tracked.t_ns)
+        frames.append(Frame(tracked.t_ns, tracked.t_ns, steps, features_of(tracked, recording.rig)))
+    starts = range(1, len(frames), frames_per_keyframe)
+    stretch = [frames[:1], *(frames[start : start + frames_per_keyframe] for start in starts)]
+    settings = EstimatorSettings(**{"imu": {"noise_scale": 1}} | settings)
+    return propagated_window(recording.rig, settings, stretch, state_at(simulation.groundtruth, 0))
+
+
+def nudged(values, steps):
+    """`values` moved by a tangent vector for some of its keys."""
+    delta = gtsam.VectorValues()
+    for key, size in values.dims().items():
+        delta.insert(key, np.asarray(steps.get(key, np.zeros(size)), float))
+    return values.retract(delta)
+
+
+def shaken(values, size, seed=0):
+    rng = np.random.default_rng(seed)
+    return nudged(values, {key: rng.normal(0, size, n) for key, n in values.dims().items()})
+
+
+def numerical_jacobian(function, values, keys, step=1e-6):
+    columns = [
+        function(nudged(values, {key: axis})) - function(nudged(values, {key: -axis}))
+        for key in keys
+        for axis in step * np.eye(values.dims()[key])
+    ]
+    return np.column_stack(columns) / (2 * step)
