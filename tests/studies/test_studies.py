@@ -81,7 +81,6 @@ def test_fej_keeps_four_directions_unobservable(observability):
     assert summary["nullspace_product_no_fej"]["yaw"] > 1e-6
 
 
-@pytest.mark.xfail(strict=True, reason="without FEJ the smoother invents position information too")
 def test_without_fej_only_yaw_looks_observable(observability):
     assert observability[0]["nullity_no_fej"] == 3
 

@@ -15,7 +15,6 @@ from vio_gtsam._config.estimator import (
     EstimatorSettings,
     GaugeSettings,
     ImuSettings,
-    SmootherSettings,
 )
 from vio_gtsam._config.simulation import SimulationSettings
 from vio_gtsam._datasets.loading import open_recording
@@ -50,9 +49,7 @@ _KEYFRAME_RATE_HZ, _TRACKS = 4.0, 50
 _REAL_KEYFRAMES, _REAL_START_S, _REAL_FRAMES_APART = 30, 10.0, 5
 _LEAD_NS = 10**7  # the first frame needs some IMU steps before it
 _OFF_BY_M, _OFF_BY_RAD, _OFF_BY_M_S, _POINTS_OFF_BY_M = 0.05, np.radians(6.0), 0.05, 0.075
-# With nothing marginalised, no estimate comes before the latest.
 _SETTINGS = EstimatorSettings(
-    smoother=SmootherSettings(fej=False),
     calibration=CalibrationSettings(estimate_extrinsics=False, estimate_time_offset=False),
 )
 
@@ -66,8 +63,8 @@ class BatchProblem:
         self._landmarks, fit = KeptLandmarks(), _fitted(window, KeptLandmarks())
         sharp = fit.track_id.searchsorted(fit.sharp_points()[0])
         points = Points(*(array[sharp] for array in fit.fitted.points))
-        points = points._replace(c_anchor=points.c_anchor + fit.views.origin_m)
-        self.point_keys = self._landmarks.add(fit.track_id[sharp], points)
+        self._points = points._replace(c_anchor=points.c_anchor + fit.views.origin_m)
+        self.point_keys = self._landmarks.add(fit.track_id[sharp], self._points)
         window.observations.remove(~np.isin(fit.track, sharp) | (fit.fitted.sqrt_weight == 0))
         self._visual = BatchedFamily(window, self._landmarks)
         states = [keys.state(number) for number in window.numbers]
@@ -75,7 +72,8 @@ class BatchProblem:
         self.variables = motions + self.point_keys + [bias for _, _, bias in states]
 
     def measurements(self, values: gtsam.Values) -> gtsam.NonlinearFactorGraph:
-        self._window.values = values
+        # With nothing marginalised, the first estimate is always the latest.
+        self._window.values, self._landmarks.first = values, self.points(values)
         fit = _fitted(self._window, self._landmarks)
         unweighted = replace(fit.fitted, sqrt_weight=np.ones(len(fit.chi)))
         fit = replace(fit, fitted=unweighted, usable=np.ones_like(fit.usable))
@@ -94,7 +92,7 @@ class BatchProblem:
             values.update(velocity, v[slot])
             values.update(bias, gtsam.imuBias.ConstantBias())
 
-        first = self._landmarks.first
+        first = self._points
         p_world = positions_m(first) + _POINTS_OFF_BY_M * unit(
             rng.normal(size=first.landmark.shape)
         )
@@ -118,7 +116,7 @@ class BatchProblem:
         )
 
     def points(self, values: gtsam.Values) -> Points:
-        return self._landmarks.first._replace(landmark=self._landmarks.latest(values))
+        return self._points._replace(landmark=self._landmarks.latest(values))
 
 
 def positions_m(points: Points) -> np.ndarray:
