@@ -19,6 +19,9 @@ def kernel(function: _Function) -> _Function:
     other share a file.
     """
     options: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+    # A call left standing would bind to other machine code when compiled than when loaded from the
+    # cache, and the first run would round unlike the rest.
+    options["forceinline"] = True
     try:
         return cast(_Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # neither the package nor the user's cache folder is writable

@@ -41,9 +41,11 @@ def test_fixed_and_every_weight_give_one_trajectory(flight, by_default, gauge):
     flown = fly(flight, gauge=gauge, **FROM_TRUTH)
 
     assert np.abs(flown.T - by_default.T).max() < 1e-4
-    added = flown.posed[-1].covariance - by_default.posed[-1].covariance
+    added = np.array(
+        [a.covariance - b.covariance for a, b in zip(flown.posed, by_default.posed, strict=True)]
+    )
     variance = 1 / gauge.get("prior_weight", np.inf) - 1e-8
-    assert [added[2, 2], added[5, 5]] == pytest.approx([variance] * 2, rel=1e-3, abs=1e-8)
+    assert added[:, [2, 5], [2, 5]] == pytest.approx(variance, rel=1e-3, abs=1e-8)
 
 
 def test_a_free_gauge_reports_covariance_from_the_oldest_pose(flight, by_default):
@@ -93,13 +95,14 @@ def solve_whole(window, priors):
     return gtsam.Marginals(graph, window.values).marginalCovariance(keys.pose(window.numbers[-1]))
 
 
-@pytest.mark.parametrize(("window", "tolerance_sigmas"), [(20, 0.1), (6, 0.7)])
+@pytest.mark.parametrize(("window", "tolerance_sigmas"), [(20, 0.03), (6, 0.5)])
 def test_the_smoother_agrees_with_a_batch_solve(window, tolerance_sigmas, monkeypatch):
     """With the short window it marginalises, and keeps every long track as a landmark."""
     monkeypatch.setattr(gating, "_PRIOR_FREEDOM", 1e9)  # weights must not depend on the iterate
     monkeypatch.setattr(gating, "_TRACK_GATE_SIGMAS", 100)
     landmarks = {"max_kept": 200, "huber_sigmas": 100, "gate_sigmas": 100}
     settings = {"keyframes": {"min_tracked_share": 0}, "landmarks": landmarks}
+    settings["calibration"] = {"estimate_time_offset": False}  # or the two poses' instants differ
     simulation = simulated(duration_s=6)
     batch = whole_window(simulation, 5, **settings)
     calibration = add_priors(batch, batch.settings.priors.groundtruth, batch.bias(0))
@@ -163,3 +166,20 @@ def test_no_pose_uses_a_later_measurement(flight, by_default):
     cut = fly(flight, imu, frames=list(recording.frames())[:count], **FROM_TRUTH)
 
     assert np.array_equal(cut.T, by_default.T[:count])
+
+
+@pytest.mark.parametrize("gauge", [{"mode": "free"}, {"prior_weight": 1e-3}])
+@pytest.mark.parametrize("yaw_rad", [0.0, 1.5, 3.0, -2.0])
+def test_position_fixes_define_a_loose_gauge(flight, gauge, yaw_rad):
+    truth = flight.groundtruth
+    p_world = truth.T_world_body[:, :3, 3] @ gtsam.Rot3.Rz(yaw_rad).matrix().T + [30, -20, 5]
+    noise = gtsam.noiseModel.Isotropic.Sigma(3, 0.05)
+
+    def add_fix(estimator, estimate):
+        if estimate.is_keyframe:
+            fix = p_world[truth.t_ns.searchsorted(estimate.t_ns)]
+            estimator.add_factor(lambda keyframe: gtsam.GPSFactor(keyframe.pose, fix, noise))
+
+    flown = fly(flight, watch=add_fix, gauge=gauge)
+
+    assert np.abs(flown.T[-30:, :3, 3] - p_world[-30:]).max() < 0.05

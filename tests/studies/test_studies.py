@@ -122,8 +122,7 @@ def test_the_command_with_two_workers_gives_what_one_process_does(tmp_path):
     assert done.returncode == 0, done.stderr
     assert "relative_frobenius_error" in done.stdout
     summary = json.loads((tmp_path / "results/runs/latest/summary.json").read_text())
-    # A process that has just compiled the kernels rounds unlike one that has loaded them.
-    assert summary == pytest.approx(run_study("covariance", seed=3, workers=1), abs=1e-7)
+    assert summary == run_study("covariance", seed=3, workers=1)
 
 
 def test_an_earlier_result_is_replaced_only_on_request(tmp_path):

@@ -16,6 +16,8 @@ from vio_gtsam._factors.adapters import Linearisation, custom_factor
 from vio_gtsam._geometry import UP, exp_so3, skew, transform
 
 _LOOSE_WORLD_SIGMAS = np.array([1.0, 100.0, 100.0, 100.0])
+# iSAM2 solves a hard constraint well, but its marginals read the constrained rows as unit noise.
+_AS_GOOD_AS_FIXED = gtsam.noiseModel.Isotropic.Sigma(4, 1e-7)
 
 
 def gauge_error(T_world_body: np.ndarray, T_reference: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -66,7 +68,7 @@ class Gauge:
     """Relates the window's local frame to the world. The two coincide at the start."""
 
     def __init__(self, settings: GaugeSettings, T_world_first: np.ndarray) -> None:
-        self._noise = gauge_noise(settings)
+        self._noise = _AS_GOOD_AS_FIXED if settings.mode == "fixed" else gauge_noise(settings)
         self._damping = gtsam.noiseModel.Isotropic.Precision(4, settings.damping_weight)
         self._T_world_first = T_world_first
         self.has_absolute_measurements = False

@@ -37,6 +37,7 @@ from vio_gtsam._sensors.state import State
 
 _MAX_MISFIT = 1.5  # above this the prediction is too far off to gate or marginalise on
 _MAX_REFINEMENTS = 5
+_SMALL_TURN_RAD = 0.01
 _POSE, _VELOCITY, _STATE_AND_WORLD, _CALIBRATION = slice(6), slice(6, 9), slice(19), slice(19, None)
 
 
@@ -102,6 +103,8 @@ class Odometry:
         smoothed = () if is_hovering else tuple(map(self.keyframe_state, leaving))
         if is_hovering:
             self._drop_hovering_observations(leaving)
+        if self.gauge.has_absolute_measurements:
+            self._turn_world()
         self._fit = fit = self._converged_fit()
         spent = self._solve(fit, leaving)
         window.remove(leaving, spent[fit.track])
@@ -119,6 +122,14 @@ class Odometry:
         observations = self.window.observations
         redundant = observations.in_rows(self.window.rows_resting_on(leaving))
         observations.remove(redundant & ~np.isin(observations.track_id, self.kept.track_id))
+
+    def _turn_world(self) -> None:
+        """Users' factors may turn the world far from where one linearisation reaches."""
+        for _ in range(_MAX_REFINEMENTS):
+            yaw_rad = self.window.values.atVector(keys.WORLD)[0]
+            self._solve(self._fitted(), [])
+            if abs(self.window.values.atVector(keys.WORLD)[0] - yaw_rad) < _SMALL_TURN_RAD:
+                break
 
     def _converged_fit(self) -> TrackFit:
         """Usually the IMU's prediction is good enough. If not, iterate with wider gates first."""
@@ -163,11 +174,8 @@ class Odometry:
             change.lasting += pending.factors
             return
         for factor in pending.factors:
-            if keys.WORLD in factor.keys():  # noqa: SIM118 (a hard constraint cannot be whitened)
-                change.lasting.append(factor)
-            else:
-                renewed = partial(factor_at_latest, factor.keys(), whitened(factor), fej=False)
-                self.smoother.add_renewed(renewed)
+            renewed = partial(factor_at_latest, factor.keys(), whitened(factor), fej=False)
+            self.smoother.add_renewed(renewed)
 
     def _review(self, fit: TrackFit) -> tuple[Event, ...]:
         window, covariance = self.window, self._covariance

@@ -22,7 +22,8 @@ _CONVERGED_CHI2 = 0.05
 _CAUCHY_CHI2 = 6.0
 _BEHIND_CHI = 1e3
 _PRIOR_WIDTH = 0.3  # of the typical ρ
-DEPTH_DAMPING_M = 1e-2  # 1/σ of ρ; only keeps a track without baseline invertible
+_LEAST_PIVOT = 1e-12  # of its diagonal; a lone observation leaves only rounding there
+DEPTH_DAMPING_M = 1e-4  # 1/σ of ρ; only keeps a track without baseline invertible
 
 
 class Rays(NamedTuple):
@@ -89,9 +90,10 @@ def _cholesky(H: Matrix) -> Matrix:
     """The rows of lower-triangular L with L Lᵀ = H."""
     l00 = math.sqrt(H[0][0])
     l10, l20 = H[1][0] / l00, H[2][0] / l00
-    l11 = math.sqrt(H[1][1] - l10 * l10)
+    l11 = math.sqrt(max(H[1][1] - l10 * l10, _LEAST_PIVOT * H[1][1]))
     l21 = (H[2][1] - l20 * l10) / l11
-    return (l00, 0.0, 0.0), (l10, l11, 0.0), (l20, l21, math.sqrt(H[2][2] - l20**2 - l21**2))
+    l22 = math.sqrt(max(H[2][2] - l20**2 - l21**2, _LEAST_PIVOT * H[2][2]))
+    return (l00, 0.0, 0.0), (l10, l11, 0.0), (l20, l21, l22)
 
 
 @kernel

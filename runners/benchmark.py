@@ -1,0 +1,136 @@
+"""Accuracy, time and memory on simulated flights, as Markdown tables.
+
+usage: python runners/benchmark.py [families|presets|tracks|window|duration|walk ...]
+
+Every run has a process of its own, so that its peak memory is its own. Use an idle machine.
+"""
+
+import multiprocessing
+import resource
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+
+import vio_gtsam
+
+TRUE_NOISE = {"imu.noise_scale": 1}
+WALK = TRUE_NOISE | {"simulation.path": "walk", "simulation.camera_rate_hz": 10}
+STAGES = ("preintegration", "prediction", "triangulation", "linearisation", "smoother")
+SEEDS = range(8)
+WALK_S, WALK_PARTS = 1800, 3
+
+
+def in_own_process(function, *arguments):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def simulated_metrics(settings):
+    vio_gtsam.run("sim", {"simulation.duration_s": 4})  # loads the kernels
+    return vio_gtsam.run("sim", settings).metrics
+
+
+def table(header, rows):
+    print(f"\n| {' | '.join(header)} |\n|{'---|' * len(header)}")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
+
+
+def frame_ms(metrics):
+    return 1e3 * metrics["timings"]["frame"]["total_s"] / metrics["frames"]["total"]
+
+
+def spread(timing):
+    return f"{timing['median_ms']:.2f} / {timing['p99_ms']:.2f}"
+
+
+def growth(title, key, values, base=TRUE_NOISE, factor=1):
+    def row(value):
+        metrics = in_own_process(simulated_metrics, base | {key: value * factor})
+        timings = metrics["timings"]
+        figures = f"{frame_ms(metrics):.2f}", spread(timings["keyframe"])
+        return value, f"{metrics['ate_rmse_m']:.4f}", *figures, f"{timings['peak_memory_mb']:.0f}"
+
+    header = [title, "ATE (m)", "Mean frame (ms)", "Keyframe, median / 99% (ms)", "Peak (MB)"]
+    table(header, map(row, values))
+
+
+def families():
+    names = "vins_batched", "vins", "gtsam_inverse_depth"
+    runs = [in_own_process(simulated_metrics, TRUE_NOISE | {"factors.visual": n}) for n in names]
+    timings = [metrics["timings"] for metrics in runs]
+    rows = [
+        ["ATE (m)", *(f"{metrics['ate_rmse_m']:.4f}" for metrics in runs)],
+        ["Mean frame (ms)", *(f"{frame_ms(metrics):.2f}" for metrics in runs)],
+        *(
+            [f"{kind.title()} (ms)", *(spread(t[kind]) for t in timings)]
+            for kind in ("frame", "keyframe")
+        ),
+        *([f"{stage} (ms)", *(spread(t["stages"][stage]) for t in timings)] for stage in STAGES),
+        ["Peak (MB)", *(f"{t['peak_memory_mb']:.0f}" for t in timings)],
+    ]
+    table(["Median / 99%", *(f"`{name}`" for name in names)], rows)
+
+
+def preset_figures(preset, path):
+    settings = {"extends": preset} if preset else {}
+    settings |= TRUE_NOISE | {"simulation.path": path, "simulation.duration_s": 60}
+    simulated_metrics(settings)
+    runs = [vio_gtsam.run("sim", settings | {"simulation.seed": seed}).metrics for seed in SEEDS]
+    ate_m = np.exp(np.mean([np.log(metrics["ate_rmse_m"]) for metrics in runs]))
+    return f"{ate_m:.4f}", f"{np.mean([frame_ms(metrics) for metrics in runs]):.2f}"
+
+
+def presets():
+    cases = ((path, preset) for path in ("room", "walk") for preset in (None, "fast"))
+    rows = ([path, p or "default", *in_own_process(preset_figures, p, path)] for path, p in cases)
+    table(["Path", "Settings", f"ATE, {len(SEEDS)} seeds (m)", "Mean frame (ms)"], rows)
+
+
+def walk_figures(mode):
+    """Streams the walk, so that nothing but the estimator could grow."""
+    config = vio_gtsam.load_config(
+        "sim", WALK | {"simulation.duration_s": WALK_S, "gauge.mode": mode}
+    )
+    recording = vio_gtsam.load_recording(config)
+    odometry, imu = vio_gtsam.Odometry(recording.rig, config), recording.imu
+    odometry.add_imu(imu.t_ns, imu.gyro_rad_s, imu.accel_m_s2)
+    seconds, peak_mb, untracked = np.zeros(WALK_PARTS), np.zeros(WALK_PARTS), 0
+    count = len(recording.frame_t_ns)
+    for index, frame in enumerate(recording.frames()):
+        part, began_s = index * WALK_PARTS // count, time.process_time()
+        (estimate,) = odometry.add_tracks(frame.t_ns, frame.track_id, frame.uv_px)
+        seconds[part] += time.process_time() - began_s
+        peak_mb[part] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+        untracked += estimate.status in ("degraded", "lost")
+    steps_m = np.diff(recording.groundtruth.T_world_body[:, :3, 3], axis=0)
+    return (
+        f"{np.linalg.norm(steps_m, axis=1).sum():.0f}",
+        untracked,
+        ", ".join(f"{1e3 * s * WALK_PARTS / count:.2f}" for s in seconds),
+        ", ".join(f"{mb:.0f}" for mb in peak_mb),
+    )
+
+
+def walk():
+    header = ["Gauge", "Path (m)", "Frames degraded or lost", "Mean frame (ms)", "Peak (MB)"]
+    modes = "fixed", "prior", "free"
+    table(header, ([f"`{mode}`", *in_own_process(walk_figures, mode)] for mode in modes))
+
+
+SECTIONS = {
+    "families": families,
+    "presets": presets,
+    "tracks": lambda: growth("Tracks", "simulation.tracks", (50, 150, 400, 1000)),
+    "window": lambda: growth("Window", "smoother.window", (5, 10, 20, 40)),
+    "duration": lambda: growth("Minutes", "simulation.duration_s", (1, 6, 20, 60), WALK, 60),
+    "walk": walk,
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(SECTIONS):
+        sys.exit(f"Unknown section {unknown.pop()}; choose from {', '.join(SECTIONS)}.")
+    for section in sys.argv[1:] or SECTIONS:
+        SECTIONS[section]()
