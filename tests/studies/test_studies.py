@@ -90,7 +90,7 @@ def test_the_covariance_describes_the_error(tmp_path):
 
     low, high = summary["nees_bounds"]
     assert (low, high) == pytest.approx((0.900, 6.341), abs=1e-3)  # chi-square of 9, over 3
-    for figures in (summary, summary["stressed"]):
+    for figures in (summary, summary["default"]):
         assert figures["runs_lost_fej"] == 0
         assert low < figures["nees_orientation_fej"] < high
         assert low < figures["nees_position_fej"] < high

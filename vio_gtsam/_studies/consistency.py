@@ -16,7 +16,7 @@ from vio_gtsam._studies.drawing import FEJ_COLOURS, panels
 from vio_gtsam._studies.flights import DEFAULT, FEJ_KEYS, FEJ_WORDS, SETTLING_S, STRESSED, Flight
 from vio_gtsam._studies.plan import Findings, Plan
 
-_SETUPS = {"default": DEFAULT, "stressed": STRESSED}
+_SETUPS = {"stressed": STRESSED, "default": DEFAULT}
 _ROW_INTERVAL_S = 0.5
 _FREEDOM, _CONFIDENCE = 3, 0.95
 _POSITION, _ORIENTATION, _YAW = slice(0, 3), slice(3, 6), 5
@@ -78,7 +78,8 @@ def study(plan: Plan) -> Findings:
             for name, value in runs[setup, fej].overall().items()
         }
 
-    summary = {**keyed("default"), "stressed": keyed("stressed"), "nees_bounds": bounds}
+    # The headline is the setup in which FEJ has something to do; by default it has little.
+    summary = {**keyed("stressed"), "default": keyed("default"), "nees_bounds": bounds}
     rows = [
         {"setup": setup, "fej": fej, **row}
         for setup, fej in cases
