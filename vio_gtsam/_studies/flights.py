@@ -40,7 +40,7 @@ class Setup:
     gyro_noise_factor: float = 1.0
 
 
-DEFAULT = Setup(SimulationSettings(), SmootherSettings(), KeyframeSettings())
+DEFAULT = Setup(SimulationSettings(camera_rate_hz=10.0), SmootherSettings(), KeyframeSettings())
 # Landmarks are kept after little baseline, so their estimates move much; and yaw drifts fast.
 STRESSED = Setup(
     SimulationSettings(camera_rate_hz=10.0, tracks=50),
