@@ -73,3 +73,15 @@ def tangent_basis(direction: np.ndarray) -> np.ndarray:
     across = skew(direction)
     first = unit(rotated(across, least_aligned))
     return np.stack([first, rotated(across, first), direction], axis=-1)
+
+
+def nearest_rotation(M: np.ndarray) -> np.ndarray:
+    """(..., 3, 3): the rotation R, never a reflection, that maximises trace(Rᵀ M)."""
+    U, _, Vt = np.linalg.svd(M)
+    U[..., 2] *= np.linalg.det(U @ Vt)[..., None]
+    return U @ Vt
+
+
+def nearest_yaw_rad(M: np.ndarray) -> float:
+    """(3, 3): the angle of the rotation R about z that maximises trace(Rᵀ M)."""
+    return float(np.arctan2(M[1, 0] - M[0, 1], M[0, 0] + M[1, 1]))

@@ -1,5 +1,6 @@
 """The motion of the IMU body: one state, and a sequence of them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -28,3 +29,23 @@ class Trajectory:
 
     def __len__(self) -> int:
         return len(self.t_ns)
+
+
+def state_at(trajectory: Trajectory, row: int) -> State:
+    """A velocity or bias that is not known is zero."""
+    vectors = trajectory.v_world_m_s, trajectory.gyro_bias_rad_s, trajectory.accel_bias_m_s2
+    return State(
+        int(trajectory.t_ns[row]),
+        trajectory.T_world_body[row],
+        *(np.zeros(3) if vector is None else vector[row] for vector in vectors),
+    )
+
+
+def trajectory_of(states: Sequence[State]) -> Trajectory:
+    return Trajectory(
+        np.array([state.t_ns for state in states]),
+        np.array([state.T_world_body for state in states]),
+        np.array([state.v_world_m_s for state in states]),
+        np.array([state.gyro_bias_rad_s for state in states]),
+        np.array([state.accel_bias_m_s2 for state in states]),
+    )
