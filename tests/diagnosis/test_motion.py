@@ -9,8 +9,9 @@ import pytest
 from vio_gtsam._config.dataset import DatasetSettings
 from vio_gtsam._config.simulation import SimulationSettings
 from vio_gtsam._datasets.loading import open_recording
-from vio_gtsam._diagnosis import MotionWatcher, motion_findings, quick_findings
+from vio_gtsam._diagnosis import MotionWatcher, quick_findings
 from vio_gtsam._diagnosis.camera_rotation import camera_rotations
+from vio_gtsam._diagnosis.remedies import AS_RECORDED
 from vio_gtsam._geometry import exp_so3, inverse, transform, unit
 from vio_gtsam._simulation.paths import PATHS
 from vio_gtsam._simulation.simulator import simulate
@@ -18,6 +19,15 @@ from vio_gtsam._simulation.simulator import simulate
 GOOD = simulate(SimulationSettings(duration_s=10))
 FRAMES = list(GOOD.frames())
 GYRO, T_BODY_CAM = GOOD.imu.gyro_rad_s, GOOD.rig.cameras[0].T_body_cam
+
+
+def motion_findings(rig, imu, frames, dataset=AS_RECORDED):
+    """As in a run: the first verdict, or what can be said when the frames end."""
+    watcher = MotionWatcher(rig, imu, dataset)
+    for frame in frames:
+        if findings := watcher.add(frame):
+            return findings
+    return watcher.findings()
 
 
 def by_check(findings):

@@ -2,6 +2,6 @@
 
 from vio_gtsam._diagnosis.finding import Finding, act_on
 from vio_gtsam._diagnosis.quick import quick_findings
-from vio_gtsam._diagnosis.watcher import MotionWatcher, motion_findings
+from vio_gtsam._diagnosis.watcher import MotionWatcher
 
-__all__ = ["Finding", "MotionWatcher", "act_on", "motion_findings", "quick_findings"]
+__all__ = ["Finding", "MotionWatcher", "act_on", "quick_findings"]

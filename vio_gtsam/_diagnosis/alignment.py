@@ -8,9 +8,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vio_gtsam._geometry import skew, transposed
+from vio_gtsam._geometry import nearest_rotation, skew, transposed
+
+# A deviation counts only by what is left of it after this many sigmas.
+DOUBT_SIGMAS = 3.0
 
 _DELAY_STEP_S = 0.01
+_FINE_STEPS = 20  # to each coarse one
 _REWEIGHTINGS = 4
 _OUTLIER_MEDIANS = 2.5
 # What the model leaves out, such as coning and lens errors, as a share of the rotation.
@@ -52,6 +56,11 @@ class Alignment:
     def misfit_rad_s(self) -> float:
         return float(self.misfits_rad_s(self.remap))
 
+    @property
+    def rotation(self) -> np.ndarray:
+        """The best remap that is no reflection."""
+        return nearest_rotation(self.camera.T @ self.gyro)
+
     def misfits_rad_s(self, remaps: np.ndarray) -> np.ndarray:
         """The RMS error under other remaps (..., 3, 3), each free to adjust the delay a little."""
         errors = self.camera - self.gain * self.gyro @ transposed(remaps)
@@ -83,7 +92,7 @@ def align(
         rates = gyro.mean(spans_s + delays_s[:, None, None])
         gains, remaps, weights, costs = _robust_fits(rates, camera_rad_s)
         best = costs.argmin()
-        delay_s, reach_s, step_s = float(delays_s[best]), step_s, step_s / 20
+        delay_s, reach_s, step_s = float(delays_s[best]), step_s, step_s / _FINE_STEPS
 
     slope = (gyro.mean(spans_s + delay_s + step_s) - rates[best]) / step_s
     tables = (_centred(table, weights[best]) for table in (camera_rad_s, rates[best], slope))

@@ -6,7 +6,7 @@ is the direction of travel. Gauss-Newton solves for R and t from several starts.
 
 import numpy as np
 
-from vio_gtsam._geometry import exp_so3, log_so3, rotated, transposed, unit
+from vio_gtsam._geometry import exp_so3, log_so3, nearest_rotation, rotated, transposed, unit
 
 _ITERATIONS = 12
 _TRIMMING_ROUNDS = 3
@@ -53,10 +53,9 @@ def _rotation_without_travel(first: np.ndarray, second: np.ndarray, noise_rad: f
     turned = second
     for _ in range(_TRIMMING_ROUNDS):
         weights = _weights(np.linalg.norm(first - turned, axis=-1), noise_rad)
-        U, _, Vt = np.linalg.svd(transposed(first * weights[..., None]) @ second)
-        U[..., 2] *= np.linalg.det(U @ Vt)[..., None]
-        turned = second @ transposed(U @ Vt)
-    return U @ Vt
+        R = nearest_rotation(transposed(first * weights[..., None]) @ second)
+        turned = second @ transposed(R)
+    return R
 
 
 def _travel(first: np.ndarray, turned: np.ndarray, noise_rad: float) -> np.ndarray:

@@ -8,6 +8,7 @@ from vio_gtsam._diagnosis.finding import Finding
 from vio_gtsam._geometry import GRAVITY_M_S2
 from vio_gtsam._sensors.measurements import ImuSamples
 
+_CHECK_DRIVER = "Check the IMU's driver and its columns."
 _MOST_SAMPLES = 5000
 # The median size of the specific force, in g. Hard flying and vibration only raise it.
 _USUAL_G = (0.9, 1.4)
@@ -37,20 +38,24 @@ def reading_findings(imu: ImuSamples, dataset: DatasetSettings) -> list[Finding]
 def _is_gravity(sizes: np.ndarray) -> bool:
     low, median, high = np.quantile(sizes, [0.25, 0.5, 0.75])
     is_steady = high - low < _STEADY_SPREAD * median
-    return bool(is_steady and _USUAL_G[0] < median / GRAVITY_M_S2 < _USUAL_G[1])
+    return bool(is_steady and _within(_USUAL_G, median))
+
+
+def _within(range_g: tuple[float, float], size_m_s2: float) -> bool:
+    return range_g[0] < size_m_s2 / GRAVITY_M_S2 < range_g[1]
 
 
 def _gravity(forces: np.ndarray, dataset: DatasetSettings) -> Finding:
-    median = np.median(forces)
+    median = float(np.median(forces))
     evidence = f"The accelerometer's median size is {median:.3g}, against {GRAVITY_M_S2} m/s²"
-    if _USUAL_G[0] < median / GRAVITY_M_S2 < _USUAL_G[1]:
+    if _within(_USUAL_G, median):
         return Finding("ok", "gravity", f"{evidence}.")
-    if _POSSIBLE_G[0] < median / GRAVITY_M_S2 < _POSSIBLE_G[1]:
+    if _within(_POSSIBLE_G, median):
         remedy = "Unless the motion is violent, check the accelerometer's scale."
         return Finding("warning", "gravity", f"{evidence}.", remedy)
 
     if not forces.any():
-        cause, remedy = "it reads zero throughout", "Check the IMU's driver and its columns."
+        cause, remedy = "it reads zero throughout", _CHECK_DRIVER
     elif dataset.accel_unit != "g" and _is_gravity(forces * GRAVITY_M_S2):
         cause, remedy = "it is in g", "Set dataset.accel_unit: g."
     elif dataset.accel_unit == "g" and _is_gravity(forces / GRAVITY_M_S2):
@@ -64,7 +69,7 @@ def _gravity(forces: np.ndarray, dataset: DatasetSettings) -> Finding:
 def _gyro(rates: np.ndarray, forces: np.ndarray, dataset: DatasetSettings) -> Finding:
     if not rates.any() and np.ptp(forces) > _STILL_M_S2:
         evidence = "The gyro reads zero throughout."
-        return Finding("error", "gyro range", evidence, "Check the IMU's driver and its columns.")
+        return Finding("error", "gyro range", evidence, _CHECK_DRIVER)
     high = np.quantile(rates, 0.95)
     if high < _IMPOSSIBLE_RATE_RAD_S:
         return Finding("ok", "gyro range", f"95% of the rates are below {high:.2f} rad/s.")

@@ -1,6 +1,6 @@
 """Compares the gyro with the rotation that the first camera sees, as frames come."""
 
-from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,18 +24,12 @@ _TRACK_NOISE_PX = 1.0
 _TRIALS = (20, 40, 80, 160, 320)
 
 
-def motion_findings(
-    rig: Rig,
-    imu: ImuSamples,
-    frames: Iterable[TrackedFrame],
-    dataset: DatasetSettings = remedies.AS_RECORDED,
-) -> list[Finding]:
-    """Read frames until there is a verdict, or to their end."""
-    watcher = MotionWatcher(rig, imu, dataset)
-    for frame in frames:
-        if findings := watcher.add(frame):
-            return findings
-    return watcher.findings()
+class _Sighting(NamedTuple):
+    """The first camera's tracks at one end of a span."""
+
+    t_s: float
+    track_id: np.ndarray  # (n,)
+    uv_px: np.ndarray  # (n, 2)
 
 
 class MotionWatcher:
@@ -54,7 +48,7 @@ class MotionWatcher:
         self._model, self._R_body_cam = rig.cameras[0].model, rig.cameras[0].T_body_cam[:3, :3]
         self._counts = FeatureCounts()
         self._first_ns = self._last_ns = 0
-        self._start: tuple[float, np.ndarray, np.ndarray] | None = None  # time, ids, pixels
+        self._start: _Sighting | None = None
         self._spans_s: list[tuple[float, float]] = []  # from the first frame
         self._unsolved_px: list[np.ndarray] = []  # each (2, tracks, 2)
         self._camera_rad_s = np.zeros((0, 3))  # in the body frame
@@ -79,25 +73,25 @@ class MotionWatcher:
             self._first_ns = frame.t_ns
         self._last_ns = frame.t_ns
         t_s = (frame.t_ns - self._first_ns) * 1e-9
-        if self._start and t_s - self._start[0] < _SHORTEST_SPAN_S:
+        if self._start and t_s - self._start.t_s < _SHORTEST_SPAN_S:
             return False
-        ids, uv_px = frame.track_id[own], frame.uv_px[own]
-        start, self._start = self._start, (t_s, ids, uv_px)
-        if start is None or t_s - start[0] > _LONGEST_SPAN_S:
+        start, self._start = self._start, _Sighting(t_s, frame.track_id[own], frame.uv_px[own])
+        if start is None or t_s - start.t_s > _LONGEST_SPAN_S:
             return False
+        return self._keep_if_moved(start, self._start)
 
-        start_s, start_ids, start_px = start
-        _, before, after = np.intersect1d(start_ids, ids, return_indices=True)
-        self._counts.add_span(len(start_ids), len(after))
+    def _keep_if_moved(self, start: _Sighting, end: _Sighting) -> bool:
+        _, before, after = np.intersect1d(start.track_id, end.track_id, return_indices=True)
+        self._counts.add_span(len(start.track_id), len(after))
         if len(after) < FEWEST_TRACKS or len(self._spans_s) == _TRIALS[-1]:
             return False
         # The same number for every span, repeating tracks if need be, so that they solve as one.
         rows = np.arange(_TRACKS_PER_SPAN) * len(after) // _TRACKS_PER_SPAN
-        pixels = np.stack([start_px[before[rows]], uv_px[after[rows]]])
+        pixels = np.stack([start.uv_px[before[rows]], end.uv_px[after[rows]]])
         flow_px = np.median(np.linalg.norm(pixels[1] - pixels[0], axis=1))
         if flow_px < max(_LEAST_FLOW_PX, _LEAST_FLOW_RAD * self._model.focal_px):
             return False
-        self._spans_s.append((start_s, t_s))
+        self._spans_s.append((start.t_s, end.t_s))
         self._unsolved_px.append(pixels)
         return True
 
