@@ -12,7 +12,7 @@ import pytest
 
 from vio_gtsam import InputError, run_study
 from vio_gtsam._config.estimator import GaugeSettings
-from vio_gtsam._studies.batch import real_scene
+from vio_gtsam._studies.scenes import real_scene
 from vio_gtsam._studies.scoring import batch_trial, named
 
 DOCS = Path(__file__).parents[2] / "docs"

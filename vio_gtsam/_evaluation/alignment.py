@@ -6,7 +6,14 @@ import numpy as np
 from evo.core.geometry import GeometryException, umeyama_alignment
 
 from vio_gtsam._config.evaluation import AlignmentName
-from vio_gtsam._geometry import UP, exp_so3, transform, transposed
+from vio_gtsam._geometry import (
+    UP,
+    exp_so3,
+    nearest_rotation,
+    nearest_yaw_rad,
+    transform,
+    transposed,
+)
 
 ALIGNMENT_WORDS: dict[AlignmentName, str] = {
     "se3": "SE(3)-aligned",
@@ -42,7 +49,7 @@ def align(name: AlignmentName, T_estimate: np.ndarray, T_truth: np.ndarray) -> A
         T_estimate, T_truth = T_estimate[:1], T_truth[:1]
         R = T_truth[0, :3, :3] @ T_estimate[0, :3, :3].T
     elif name == "posyaw":
-        R = _best_yaw(T_estimate, T_truth)
+        R = exp_so3(nearest_yaw_rad(_correlation(T_estimate, T_truth)) * UP)
     else:
         R = _best_rotation(T_estimate, T_truth)
     scale = (best_scale(R, T_estimate, T_truth) or 1.0) if name == "sim3" else 1.0
@@ -67,13 +74,7 @@ def _best_rotation(T_estimate: np.ndarray, T_truth: np.ndarray) -> np.ndarray:
     try:
         return umeyama_alignment(T_estimate[:, :3, 3].T, T_truth[:, :3, 3].T)[0]
     except GeometryException:  # on a point or a line; every best rotation gives the same ATE
-        U, _, Vt = np.linalg.svd(_correlation(T_estimate, T_truth))
-        return U @ np.diag([1.0, 1.0, np.linalg.det(U @ Vt)]) @ Vt
-
-
-def _best_yaw(T_estimate: np.ndarray, T_truth: np.ndarray) -> np.ndarray:
-    M = _correlation(T_estimate, T_truth)
-    return exp_so3(np.arctan2(M[1, 0] - M[0, 1], M[0, 0] + M[1, 1]) * UP)
+        return nearest_rotation(_correlation(T_estimate, T_truth))
 
 
 def _correlation(T_estimate: np.ndarray, T_truth: np.ndarray) -> np.ndarray:

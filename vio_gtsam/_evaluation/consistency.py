@@ -9,8 +9,9 @@ from vio_gtsam._evaluation.association import interpolate
 from vio_gtsam._geometry import log_so3, transposed
 from vio_gtsam._sensors.state import Trajectory
 
+POSITION, ROTATION, YAW = slice(0, 3), slice(3, 6), 5  # of an error or a covariance
 # Just after the start, the gauge makes the covariance nearly singular.
-_SETTLING_NS = 1_000_000_000
+SETTLING_S = 1.0
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,15 @@ class WorldErrors:
     t_ns: np.ndarray  # (n,)
     error: np.ndarray  # (n, 6) metres and radians
     covariance: np.ndarray  # (n, 6, 6)
+
+    def __getitem__(self, rows: np.ndarray) -> "WorldErrors":
+        return WorldErrors(self.t_ns[rows], self.error[rows], self.covariance[rows])
+
+    def nees(self, part: slice) -> np.ndarray:
+        """(n,) of POSITION or ROTATION."""
+        error = self.error[:, part]
+        weighted = np.linalg.solve(self.covariance[:, part, part], error[..., None])
+        return (error * weighted[..., 0]).sum(1)
 
 
 def world_errors(
@@ -52,13 +62,11 @@ def mean_nees(errors: WorldErrors) -> Nees | None:
     """From one second after the start; None if no such pose has a usable covariance."""
     usable = np.isfinite(errors.covariance).all((1, 2))
     usable[usable] = np.linalg.eigvalsh(errors.covariance[usable])[:, 0] > 0
-    usable &= errors.t_ns > errors.t_ns[:1] + _SETTLING_NS
+    usable &= errors.t_ns > errors.t_ns[:1] + round(SETTLING_S * 1e9)
     if not usable.any():
         return None
-
-    def mean(axes: slice) -> float:
-        error = errors.error[usable, axes]
-        weighted = np.linalg.solve(errors.covariance[usable, axes, axes], error[..., None])
-        return float((error * weighted[..., 0]).sum(1).mean())
-
-    return Nees(orientation=mean(slice(3, 6)), position=mean(slice(0, 3)))
+    settled = errors[usable]
+    return Nees(
+        orientation=float(settled.nees(ROTATION).mean()),
+        position=float(settled.nees(POSITION).mean()),
+    )

@@ -8,9 +8,10 @@ import numpy as np
 from evo.core.geometry import accumulated_distances
 
 from vio_gtsam._config.evaluation import AlignmentName, EvaluationSettings
-from vio_gtsam._evaluation.alignment import ALIGNMENT_WORDS, Alignment, align, best_scale, spread_m
+from vio_gtsam._evaluation.alignment import ALIGNMENT_WORDS, Alignment, align, best_scale
 from vio_gtsam._evaluation.association import spanned
 from vio_gtsam._evaluation.consistency import Nees, mean_nees, world_errors
+from vio_gtsam._evaluation.notes import pairing_notes, shape_notes
 from vio_gtsam._evaluation.pairing import Pairs, pair
 from vio_gtsam._evaluation.pose_errors import (
     PoseErrors,
@@ -23,9 +24,6 @@ from vio_gtsam._sensors.state import Trajectory
 
 # An estimate still covers the time between two poses this far apart, as keyframes may be.
 _COVERED_INTERVAL_S = 1.0
-# Positions fix a rotation only if they spread in two directions by more than their error, and this.
-_NO_MOTION_M = 0.01
-_MOSTLY_SCORED = 0.9
 # Odometry that works is off by about a hundredth of its path, and by centimetres at rest.
 _DIVERGED_SHARE_OF_PATH = 0.1
 _DIVERGED_M_PER_M = 0.5
@@ -51,23 +49,29 @@ class Evaluation:
     notes: tuple[str, ...]  # why a figure is missing, or means less than it seems to
 
     @property
+    def rpe_by_unit(self) -> dict[str, PoseErrors]:
+        """Those of the two relative errors that there are."""
+        both = {"metre": self.rpe_per_metre, "second": self.rpe_per_second}
+        return {unit: errors for unit, errors in both.items() if errors}
+
+    @property
     def diverged(self) -> bool:
         """On a path that winds about one room, only the drift shows it."""
         far = self.ate_rmse_m > _DIVERGED_SHARE_OF_PATH * self.path_length_m
-        drifting = (_rmse(self.rpe_per_metre)[0] or 0.0) > _DIVERGED_M_PER_M
+        drifting = self.rpe_per_metre is not None and self.rpe_per_metre.rmse_m > _DIVERGED_M_PER_M
         return self.ate_rmse_m > _DIVERGED_AT_LEAST_M and (far or drifting)
 
     def as_dict(self) -> dict[str, Any]:
         """For metrics.json. A figure that does not apply is None."""
-        per_metre, per_second = _rmse(self.rpe_per_metre), _rmse(self.rpe_per_second)
+        per_metre, per_second = self.rpe_per_metre, self.rpe_per_second
         return {
             "ate_rmse_m": self.ate_rmse_m,
             "ate_posyaw_rmse_m": self.ate_posyaw_rmse_m,
             "coverage": self.coverage,
-            "rpe_m_per_m": per_metre[0],
-            "rpe_deg_per_m": per_metre[1],
-            "rpe_m_per_s": per_second[0],
-            "rpe_deg_per_s": per_second[1],
+            "rpe_m_per_m": per_metre and per_metre.rmse_m,
+            "rpe_deg_per_m": per_metre and per_metre.rmse_deg,
+            "rpe_m_per_s": per_second and per_second.rmse_m,
+            "rpe_deg_per_s": per_second and per_second.rmse_deg,
             "nees_orientation": self.nees and self.nees.orientation,
             "nees_position": self.nees and self.nees.position,
             "sim3_scale": self.sim3_scale,
@@ -82,17 +86,15 @@ class Evaluation:
 
     def summary(self) -> str:
         """A few lines to print."""
-        ate_m, ate_deg = _rmse(self.ate)
-        ate = f"{ate_m:.4f} m, {ate_deg:.2f} deg ({ALIGNMENT_WORDS[self.alignment_name]})"
+        aligned = ALIGNMENT_WORDS[self.alignment_name]
+        ate = f"{self.ate.rmse_m:.4f} m, {self.ate.rmse_deg:.2f} deg ({aligned})"
         lines = [("ATE", f"{ate}, coverage {self.coverage:.1%}")]
         others = {"se3": self.ate_rmse_m, "posyaw": self.ate_posyaw_rmse_m}
         for name, words in ALIGNMENT_WORDS.items():
             if name in others and name != self.alignment_name:
                 lines.append(("", f"{others[name]:.4f} m ({words})"))
-        for unit, errors in (("metre", self.rpe_per_metre), ("second", self.rpe_per_second)):
-            if errors:
-                rpe_m, rpe_deg = _rmse(errors)
-                lines.append(("RPE", f"{rpe_m:.4f} m, {rpe_deg:.3f} deg per {unit}"))
+        for unit, rpe in self.rpe_by_unit.items():
+            lines.append(("RPE", f"{rpe.rmse_m:.4f} m, {rpe.rmse_deg:.3f} deg per {unit}"))
         if self.nees:
             nees = f"{self.nees.orientation:.2f} orientation, {self.nees.position:.2f} position"
             lines.append(("NEES", f"{nees} (3 is ideal)"))
@@ -110,12 +112,7 @@ class Evaluation:
             save_archive(folder / "evo" / f"{metric}_rotation.zip", errors.rotation, name)
 
     def _metrics(self) -> dict[str, PoseErrors]:
-        metrics = {
-            "ate": self.ate,
-            "rpe_per_metre": self.rpe_per_metre,
-            "rpe_per_second": self.rpe_per_second,
-        }
-        return {name: errors for name, errors in metrics.items() if errors}
+        return {"ate": self.ate} | {f"rpe_per_{unit}": x for unit, x in self.rpe_by_unit.items()}
 
 
 def evaluate(
@@ -142,7 +139,7 @@ def evaluate(
     elapsed_s = (t_ns - t_ns[0]) / 1e9
     per_metre = relative_errors(t_ns, T_chosen, T_truth, travelled_m, "m")
     per_second = relative_errors(t_ns, T_chosen, T_truth, elapsed_s, "s")
-    notes = [*_pairing_notes(pairs, estimate), *_shape_notes(T_truth, ate_rmse_m)]
+    notes = [*pairing_notes(pairs, estimate), *shape_notes(T_truth, ate_rmse_m)]
     if per_metre is None:
         notes.append(f"No RPE per metre: the {travelled_m[-1]:.2f} m scored hold no step of 1 m.")
     if per_second is None:
@@ -170,34 +167,3 @@ def evaluate(
         path_length_m=float(travelled_m[-1]),
         notes=tuple(notes),
     )
-
-
-def _rmse(errors: PoseErrors | None) -> tuple[float, float] | tuple[None, None]:
-    if errors is None:
-        return None, None
-    return errors.translation.stats["rmse"], errors.rotation.stats["rmse"]
-
-
-def _pairing_notes(pairs: Pairs, estimate: Trajectory) -> list[str]:
-    notes = []
-    if pairs.interpolated:
-        notes.append("The ground truth was interpolated, so evo's own tools may differ.")
-    scored = len(np.unique(pairs.t_ns))
-    if scored < _MOSTLY_SCORED * len(estimate):
-        notes.append(f"Only {scored} of the {len(estimate)} poses have ground truth to score them.")
-    return notes
-
-
-def _shape_notes(T_truth: np.ndarray, ate_rmse_m: float) -> list[str]:
-    along_m, across_m, _ = spread_m(T_truth)
-    if along_m < _NO_MOTION_M:
-        return [
-            "The rig stood still, so positions fix neither the alignment's rotation nor a scale. "
-            "ATE in metres holds; for degrees, align by origin."
-        ]
-    if across_m < _NO_MOTION_M or across_m < ate_rmse_m < along_m:
-        return [
-            "The path is close to a straight line, so positions do not fix the alignment's "
-            "rotation about it. ATE in metres holds; for degrees, align by posyaw."
-        ]
-    return []

@@ -27,6 +27,14 @@ class PoseErrors:
     translation: Result
     rotation: Result
 
+    @property
+    def rmse_m(self) -> float:
+        return self.translation.stats["rmse"]
+
+    @property
+    def rmse_deg(self) -> float:
+        return self.rotation.stats["rmse"]
+
     def as_dict(self) -> dict[str, object]:
         return {
             "count": len(self.translation.np_arrays["error_array"]),

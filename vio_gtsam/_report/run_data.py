@@ -52,3 +52,7 @@ class RunData:
     sample: SampleFrame | None = None
     groundtruth: Trajectory | None = None
     evaluation: "Evaluation | None" = None
+
+    def seconds(self, t_ns: np.ndarray | int) -> np.ndarray:
+        """From the first frame."""
+        return (t_ns - self.frames.t_ns[0]) / 1e9

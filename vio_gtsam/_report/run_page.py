@@ -6,18 +6,18 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from vio_gtsam._evaluation.alignment import ALIGNMENT_WORDS
-from vio_gtsam._evaluation.consistency import world_errors
+from vio_gtsam._evaluation.consistency import POSITION, ROTATION, world_errors
 from vio_gtsam._evaluation.metrics import Evaluation
 from vio_gtsam._report import markup
 from vio_gtsam._report import run_plots as plots
 from vio_gtsam._report.markup import Html
 from vio_gtsam._report.plotting import add_legend, as_svg, from_above, from_the_side, house_style
 from vio_gtsam._report.run_data import RunData
-from vio_gtsam._report.run_plots import POSITION, ROTATION
 from vio_gtsam._report.run_verdict import verdict
 from vio_gtsam._report.table import Table
 
 _MOST_EVENTS = 200
+_PNG_DPI = 200
 _FREE_GAUGE = (
     "Under the free gauge the covariance is relative to the window's oldest pose, so it does not "
     "bound the drift from the start."
@@ -49,7 +49,7 @@ def _drawn(figures: dict[str, Figure]) -> Html:
 def _trajectory(data: RunData, png: Path) -> Html:
     paths = plots.paths(data)
     above, side = add_legend(from_above(paths)), add_legend(from_the_side(paths))
-    above.savefig(png, dpi=200)
+    above.savefig(png, dpi=_PNG_DPI)
     frame = "in the estimator's own world frame"
     if data.evaluation:
         frame = f"in the ground truth's frame, {ALIGNMENT_WORDS[data.evaluation.alignment_name]}"
@@ -59,8 +59,8 @@ def _trajectory(data: RunData, png: Path) -> Html:
 
 def _errors(data: RunData, evaluation: Evaluation, png: Path) -> Html:
     figures = {"Absolute error (ATE)": plots.absolute_error(data, evaluation)}
-    figures["Absolute error (ATE)"].savefig(png, dpi=200)
-    if evaluation.rpe_per_metre or evaluation.rpe_per_second:
+    figures["Absolute error (ATE)"].savefig(png, dpi=_PNG_DPI)
+    if evaluation.rpe_by_unit:
         figures["Relative error (RPE)"] = plots.relative_error(data, evaluation)
     text = (
         f"{len(evaluation.pairs.t_ns)} poses over {evaluation.path_length_m:.1f} m, "
@@ -76,6 +76,7 @@ def _uncertainty(data: RunData) -> Html:
     parts = {"Position, along the world's axes": POSITION, "Rotation, about them": ROTATION}
     errors = None
     if data.groundtruth is not None and data.evaluation and not data.free_gauge:
+        # Only a run that has a NEES started in the truth's frame.
         own_gauge = data.evaluation.nees is None
         errors = world_errors(
             data.trajectory, data.covariance, data.groundtruth, share_first_pose=own_gauge
@@ -84,7 +85,7 @@ def _uncertainty(data: RunData) -> Html:
         text = _FREE_GAUGE if data.free_gauge else "Position and yaw are relative to the start."
         bounds = {caption: plots.bounds_alone(data, part) for caption, part in parts.items()}
         return markup.section("Uncertainty", text, _drawn(bounds))
-    inside = errors.error**2 <= 9 * errors.covariance.diagonal(axis1=1, axis2=2)
+    inside = errors.error**2 <= 3**2 * errors.covariance.diagonal(axis1=1, axis2=2)
     text = (
         f"With the truth and the estimate sharing their first position and yaw, "
         f"{inside[:, POSITION].mean():.0%} of the position errors and "
@@ -138,10 +139,10 @@ def _triple(values: np.ndarray) -> str:
 def _tracking(data: RunData) -> Html:
     figures = {"Tracks and status": plots.tracks_and_status(data)}
     if data.sample and data.sample.tracks:
-        at_s = (data.sample.tracks[-1].t_ns - data.frames.t_ns[0]) / 1e9
+        at_s = data.seconds(data.sample.tracks[-1].t_ns)
         figures[f"The tracks at {at_s:.1f} s"] = plots.sample_frame(data.sample, data.rig)
     events = [
-        (f"{(event.t_ns - data.frames.t_ns[0]) / 1e9:.2f}", event.kind, event.message)
+        (f"{data.seconds(event.t_ns):.2f}", event.kind, event.message)
         for event in data.events[:_MOST_EVENTS]
     ]
     if len(data.events) > _MOST_EVENTS:

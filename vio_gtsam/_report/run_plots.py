@@ -1,13 +1,15 @@
 """The plots of one run. Time is in seconds from its first frame."""
 
+from collections.abc import Sequence
 from itertools import groupby
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from vio_gtsam._estimator.results import CalibrationEstimate, Status
-from vio_gtsam._evaluation.consistency import WorldErrors
+from vio_gtsam._evaluation.consistency import POSITION, WorldErrors
 from vio_gtsam._evaluation.metrics import Evaluation
 from vio_gtsam._geometry import log_so3
 from vio_gtsam._report.plotting import (
@@ -26,9 +28,9 @@ from vio_gtsam._report.plotting import (
 from vio_gtsam._report.run_data import RunData, SampleFrame
 from vio_gtsam._sensors.rig import Rig
 
-POSITION, ROTATION = slice(0, 3), slice(3, 6)
-
 _AXIS_COLOURS = (RED, GREEN, BLUE)
+_RPE_COLOURS = {"metre": BLUE, "second": ORANGE}
+_TRAIL_COLOUR, _FEATURE_COLOUR = "#ffd23f", "#3ce08a"
 _STATUS_COLOURS = {
     Status.INITIALISING: GREY,
     Status.TRACKING: GREEN,
@@ -38,24 +40,20 @@ _STATUS_COLOURS = {
 _MOST_BAND_POINTS = 1000  # matplotlib thins lines by itself, but not filled areas
 
 
-def seconds(data: RunData, t_ns: np.ndarray) -> np.ndarray:
-    return (t_ns - data.frames.t_ns[0]) / 1e9
-
-
 def paths(data: RunData) -> list[Curve]:
     """The estimate and, if it was scored, the ground truth in whose frame it is then drawn."""
-    T, t_s = data.trajectory.T_world_body, seconds(data, data.trajectory.t_ns)
+    T, t_s = data.trajectory.T_world_body, data.seconds(data.trajectory.t_ns)
     if data.evaluation is None:
         return [Curve("estimate", BLUE, t_s, T[:, :3, 3])]
     pairs = data.evaluation.pairs
     return [
         Curve("estimate", BLUE, t_s, data.evaluation.alignment.apply(T)[:, :3, 3]),
-        Curve("ground truth", TRUTH_COLOUR, seconds(data, pairs.t_ns), pairs.T_truth[:, :3, 3]),
+        Curve("ground truth", TRUTH_COLOUR, data.seconds(pairs.t_ns), pairs.T_truth[:, :3, 3]),
     ]
 
 
 def absolute_error(data: RunData, evaluation: Evaluation) -> Figure:
-    t_s, ate = seconds(data, evaluation.pairs.t_ns), evaluation.ate
+    t_s, ate = data.seconds(evaluation.pairs.t_ns), evaluation.ate
     results = {"position (m)": ate.translation, "rotation (deg)": ate.rotation}
     figure = over_time(
         {y: [Curve("error", BLUE, t_s, r.np_arrays["error_array"])] for y, r in results.items()},
@@ -68,13 +66,10 @@ def absolute_error(data: RunData, evaluation: Evaluation) -> Figure:
 
 def relative_error(data: RunData, evaluation: Evaluation) -> Figure:
     figure, axes = stacked_axes(["position (m)", "rotation (deg)"])
-    for label, colour, errors in (
-        ("per metre", BLUE, evaluation.rpe_per_metre),
-        ("per second", ORANGE, evaluation.rpe_per_second),
-    ):
-        results = (errors.translation, errors.rotation) if errors else ()
-        for plot, result in zip(axes, results, strict=False):
-            t_s = seconds(data, result.np_arrays["timestamps"] * 1e9)
+    for unit, errors in evaluation.rpe_by_unit.items():
+        colour, label = _RPE_COLOURS[unit], f"per {unit}"
+        for plot, result in zip(axes, (errors.translation, errors.rotation), strict=True):
+            t_s = data.seconds(result.np_arrays["timestamps"] * 1e9)
             plot.plot(t_s, result.np_arrays["error_array"], ".-", color=colour, lw=1, label=label)
     for plot in axes:
         plot.set_ylim(bottom=0)
@@ -83,7 +78,7 @@ def relative_error(data: RunData, evaluation: Evaluation) -> Figure:
 
 def errors_in_bounds(data: RunData, errors: WorldErrors, part: slice) -> Figure:
     factor, unit = _unit_of(part)
-    t_s, bounds = seconds(data, errors.t_ns), _three_sigma(errors.covariance, part)
+    t_s, bounds = data.seconds(errors.t_ns), _three_sigma(errors.covariance, part)
     figure = over_time(
         {
             f"{axis} ({unit})": [Curve("error", BLUE, t_s, factor * error)]
@@ -92,17 +87,17 @@ def errors_in_bounds(data: RunData, errors: WorldErrors, part: slice) -> Figure:
     )
     rows = np.unique(np.linspace(0, len(t_s) - 1, _MOST_BAND_POINTS).astype(int))
     for plot, bound in zip(figure.axes, bounds[rows].T, strict=True):
-        plot.fill_between(t_s[rows], -bound, bound, color=BLUE, alpha=0.16, lw=0, label="±3σ")
+        _shade_three_sigma(plot, t_s[rows], -bound, bound)
     return add_legend(figure)
 
 
 def bounds_alone(data: RunData, part: slice) -> Figure:
-    bounds = _per_axis(seconds(data, data.trajectory.t_ns), _three_sigma(data.covariance, part))
+    bounds = _per_axis(data.seconds(data.trajectory.t_ns), _three_sigma(data.covariance, part))
     return add_legend(over_time({f"3σ ({_unit_of(part)[1]})": bounds}, from_zero=True))
 
 
 def bias(data: RunData, values: np.ndarray, unit: str) -> Figure:
-    return add_legend(over_time({unit: _per_axis(seconds(data, data.trajectory.t_ns), values)}))
+    return add_legend(over_time({unit: _per_axis(data.seconds(data.trajectory.t_ns), values)}))
 
 
 def extrinsic_change(given: Rig, now: CalibrationEstimate, camera: int) -> np.ndarray:
@@ -114,34 +109,29 @@ def extrinsic_change(given: Rig, now: CalibrationEstimate, camera: int) -> np.nd
 
 
 def extrinsic_history(data: RunData, camera: int) -> Figure:
-    t_s = seconds(data, np.array([t_ns for t_ns, _ in data.calibrations]))
+    t_s = data.seconds(np.array([t_ns for t_ns, _ in data.calibrations]))
     change = np.array([extrinsic_change(data.rig, now, camera) for _, now in data.calibrations])
     curves = {"rotation (deg)": change[:, :3], "translation (cm)": change[:, 3:]}
     return add_legend(over_time({y: _per_axis(t_s, values) for y, values in curves.items()}))
 
 
 def time_offset_history(data: RunData) -> Figure:
-    t_s = seconds(data, np.array([t_ns for t_ns, _ in data.calibrations]))
+    t_s = data.seconds(np.array([t_ns for t_ns, _ in data.calibrations]))
     offset_ms = 1e3 * np.array([now.rig.time_offset_s for _, now in data.calibrations])
     bound_ms = 3e3 * np.array([now.time_offset_sigma_s for _, now in data.calibrations])
     figure = over_time({"offset (ms)": [Curve("estimate", BLUE, t_s, offset_ms)]})
-    band = offset_ms - bound_ms, offset_ms + bound_ms
-    figure.axes[0].fill_between(t_s, *band, color=BLUE, alpha=0.16, lw=0, label="±3σ")
+    _shade_three_sigma(figure.axes[0], t_s, offset_ms - bound_ms, offset_ms + bound_ms)
     return add_legend(figure)
 
 
 def tracks_and_status(data: RunData) -> Figure:
-    frames, t_s = data.frames, seconds(data, data.frames.t_ns)
+    frames, t_s = data.frames, data.seconds(data.frames.t_ns)
     figure = Figure(SIZE_IN)
     counts, strip = figure.subplots(2, sharex=True, height_ratios=[9, 1])
     counts.plot(t_s, frames.tracks, color=GREY, label="tracks")
     counts.plot(t_s, frames.inliers, color=BLUE, label="inliers")
     counts.set(ylabel="count", ylim=(0, 1.08 * max(frames.tracks.max(), frames.inliers.max(), 1)))
-    spells: dict[Status, list[tuple[float, float]]] = {}
-    row = 0
-    for status, members in groupby(frames.status):
-        start_s, row = t_s[row], row + len(list(members))
-        spells.setdefault(status, []).append((start_s, t_s[min(row, len(t_s) - 1)] - start_s))
+    spells = _spells(frames.status, t_s)
     for status, spans in spells.items():
         # The edge keeps a single bad frame visible in a long run, and it is drawn on top.
         on_top = 2 + list(Status).index(status)
@@ -168,10 +158,10 @@ def sample_frame(sample: SampleFrame, rig: Rig) -> Figure:
     if sample.image is not None:
         plot.imshow(sample.image, cmap="gray", vmin=0, vmax=255, interpolation="auto")
     plot.add_collection(
-        LineCollection([np.array(t) for t in trails.values()], color="#ffd23f", lw=0.7)
+        LineCollection([np.array(t) for t in trails.values()], color=_TRAIL_COLOUR, lw=0.7)
     )
     heads_px = np.array([trail[-1] for trail in trails.values()]).reshape(-1, 2)
-    plot.plot(*heads_px.T, "o", color="#3ce08a", markersize=2.5)
+    plot.plot(*heads_px.T, "o", color=_FEATURE_COLOUR, markersize=2.5)
     plot.set(xlim=(0, width), ylim=(height, 0), xticks=[], yticks=[], aspect="equal")
     plot.set_facecolor(TRUTH_COLOUR)
     return figure
@@ -186,6 +176,20 @@ def stage_times(data: RunData) -> Figure:
     plot.grid(False, axis="y")
     plot.margins(x=0.14)
     return figure
+
+
+def _spells(statuses: Sequence[Status], t_s: np.ndarray) -> dict[Status, list[tuple[float, float]]]:
+    """The start and the length, in seconds, of each unbroken stretch of each status."""
+    spells: dict[Status, list[tuple[float, float]]] = {}
+    row = 0
+    for status, members in groupby(statuses):
+        start_s, row = t_s[row], row + len(list(members))
+        spells.setdefault(status, []).append((start_s, t_s[min(row, len(t_s) - 1)] - start_s))
+    return spells
+
+
+def _shade_three_sigma(plot: Axes, t_s: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+    plot.fill_between(t_s, low, high, color=BLUE, alpha=0.16, lw=0, label="±3σ")
 
 
 def _unit_of(part: slice) -> tuple[float, str]:

@@ -40,13 +40,8 @@ def _headline(data: RunData) -> tuple[Tone, str]:
 
 def _scores(evaluation: Evaluation) -> list[_Tile]:
     tiles = [("ATE", _length(evaluation.ate_rmse_m), "RMSE, SE(3)-aligned")]
-    for unit, errors in (
-        ("metre", evaluation.rpe_per_metre),
-        ("second", evaluation.rpe_per_second),
-    ):
-        if errors:
-            turn = f"and {errors.rotation.stats['rmse']:.3f}°"
-            tiles.append((f"RPE per {unit}", _length(errors.translation.stats["rmse"]), turn))
+    for unit, rpe in evaluation.rpe_by_unit.items():
+        tiles.append((f"RPE per {unit}", _length(rpe.rmse_m), f"and {rpe.rmse_deg:.3f}°"))
     if nees := evaluation.nees:
         value = f"{nees.orientation:.1f} / {nees.position:.1f}"
         tiles.append(("NEES, ideally 3", value, "orientation / position"))
@@ -71,7 +66,7 @@ def _progress(data: RunData) -> list[_Tile]:
     if len(t_ns) == 0:
         return []
     coverage = data.evaluation.coverage if data.evaluation else len(poses_ns) / len(t_ns)
-    first = f"first pose at {(poses_ns[0] - t_ns[0]) / 1e9:.1f} s" if len(poses_ns) else "no pose"
+    first = f"first pose at {data.seconds(poses_ns)[0]:.1f} s" if len(poses_ns) else "no pose"
     duration_s = (t_ns[-1] - t_ns[0]) / 1e9
     took = f"{duration_s:.1f} s of data in {data.wall_s:.1f} s"
     return [

@@ -107,11 +107,7 @@ def study(plan: Plan) -> Findings:
         "Scale error",
         "Depth RMSE (m)",
     ]
-    cells = [
-        [name, str(iterations), *(f"{value:.1e}" for value in others)]
-        for name, row in rows.items()
-        for iterations, *others in [row.values()]
-    ]
+    cells = [_cells(name, *row.values()) for name, row in rows.items()]
     figures = {
         "bundle_adjustment_hessian.png": _sparsity(first.H),
         "bundle_adjustment_steps.png": _steps(full_step, direct, iterative),
@@ -119,6 +115,10 @@ def study(plan: Plan) -> Findings:
     }
     table = [{"gauge": name} | row for name, row in rows.items()]
     return Findings(summary, table, Table(header, cells), figures)
+
+
+def _cells(name: str, iterations: float, *others: float) -> list[str]:
+    return [name, str(iterations), *(f"{value:.1e}" for value in others)]
 
 
 def _sighting(camera: int, p_cam: np.ndarray) -> Sighting:

@@ -9,17 +9,16 @@ from scipy.stats import chi2
 
 from vio_gtsam._config.estimator import GaugeSettings
 from vio_gtsam._errors import EstimationError
-from vio_gtsam._evaluation.consistency import world_errors
+from vio_gtsam._evaluation.consistency import POSITION, ROTATION, SETTLING_S, YAW, world_errors
 from vio_gtsam._report.plotting import GREY, TRUTH_COLOUR, add_legend
 from vio_gtsam._report.table import Table
 from vio_gtsam._studies.drawing import FEJ_COLOURS, panels
-from vio_gtsam._studies.flights import DEFAULT, FEJ_KEYS, FEJ_WORDS, SETTLING_S, STRESSED, Flight
+from vio_gtsam._studies.flights import DEFAULT, FEJ_KEYS, FEJ_WORDS, STRESSED, Flight
 from vio_gtsam._studies.plan import Findings, Plan
 
 _SETUPS = {"stressed": STRESSED, "default": DEFAULT}
 _ROW_INTERVAL_S = 0.5
 _FREEDOM, _CONFIDENCE = 3, 0.95
-_POSITION, _ORIENTATION, _YAW = slice(0, 3), slice(3, 6), 5
 
 
 @dataclass(frozen=True)
@@ -106,15 +105,10 @@ def _errors(flight: Flight) -> np.ndarray | None:
         return None
     errors = world_errors(flown.estimate, flown.covariance, flown.truth)
     t_s = (errors.t_ns - errors.t_ns[0]) / 1e9
-    settled = t_s >= SETTLING_S
-    error, covariance = errors.error[settled], errors.covariance[settled]
-
-    def nees(axes: slice) -> np.ndarray:
-        information = np.linalg.inv(covariance[:, axes, axes])
-        return np.einsum("ni,nij,nj->n", error[:, axes], information, error[:, axes])
-
-    yaw_deg = np.degrees([error[:, _YAW], np.sqrt(covariance[:, _YAW, _YAW])])
-    return np.array([t_s[settled], nees(_ORIENTATION), nees(_POSITION), *yaw_deg])
+    rows = t_s >= SETTLING_S
+    settled = errors[rows]
+    yaw_deg = np.degrees([settled.error[:, YAW], np.sqrt(settled.covariance[:, YAW, YAW])])
+    return np.array([t_s[rows], settled.nees(ROTATION), settled.nees(POSITION), *yaw_deg])
 
 
 def _rms(values: np.ndarray) -> np.ndarray:

@@ -11,12 +11,13 @@ from vio_gtsam._config.estimator import GaugeSettings
 from vio_gtsam._estimator.gauge_covariance import fixed_gauge_covariance
 from vio_gtsam._factors.tracks import landmark_by_twist
 from vio_gtsam._report.table import Table
-from vio_gtsam._studies.batch import BatchProblem, Real, Simulated, positions_m
+from vio_gtsam._studies.batch import BatchProblem, positions_m
 from vio_gtsam._studies.drawing import heat_maps, name_blocks
+from vio_gtsam._studies.information import GAUGE_FREEDOM
 from vio_gtsam._studies.plan import Findings, Plan
+from vio_gtsam._studies.scenes import Real, Simulated
 from vio_gtsam._studies.solver import Solution
 
-_GAUGE_FREEDOM = 4
 _SIMULATED = Simulated("sine", "random", keyframes=10)
 _DECADES = 7
 
@@ -52,11 +53,7 @@ def study(plan: Plan) -> Findings:
         "relative_frobenius_error": rows["simulated"]["error_transformed"],
         "relative_frobenius_error_real": rows["real"]["error_transformed"],
     }
-    cells = [
-        [name, str(keyframes), str(dimension), *(f"{100 * error:.2g}%" for error in errors)]
-        for name, row in rows.items()
-        for keyframes, dimension, *errors in [row.values()]
-    ]
+    cells = [_cells(name, *row.values()) for name, row in rows.items()]
     header = [
         "Data",
         "Keyframes",
@@ -70,6 +67,10 @@ def study(plan: Plan) -> Findings:
     return Findings(summary, table, Table(header, cells), figures)
 
 
+def _cells(name: str, keyframes: float, dimension: float, *errors: float) -> list[str]:
+    return [name, str(keyframes), str(dimension), *(f"{100 * error:.2g}%" for error in errors)]
+
+
 def _covariances(seed: int, scene: Simulated | Real) -> Covariances:
     problem = scene.problem(seed)
     start = problem.perturbed(seed)
@@ -78,8 +79,8 @@ def _covariances(seed: int, scene: Simulated | Real) -> Covariances:
 
     by_points = _by_world_points(problem, free)
     eigenvalues, vectors = np.linalg.eigh(by_points.T @ free.model.H @ by_points)
-    observable = vectors[:, _GAUGE_FREEDOM:]
-    pseudo_inverse = observable / eigenvalues[_GAUGE_FREEDOM:] @ observable.T
+    observable = vectors[:, GAUGE_FREEDOM:]
+    pseudo_inverse = observable / eigenvalues[GAUGE_FREEDOM:] @ observable.T
     motion = problem.motion(free.values)
     assert motion.v_world_m_s is not None
     transformed = fixed_gauge_covariance(
@@ -113,13 +114,13 @@ def _figure(result: Covariances) -> Figure:
     to_world = block_diag(*(block_diag(R, R, np.eye(3)) for R in result.T_world_body[:, :3, :3]))
     rotation, position, velocity = np.arange(9 * count).reshape(count, 3, 3).swapaxes(0, 1)
     shown = to_world[np.ravel([position, rotation, velocity])]
-    titles = "free (pseudo-inverse)", "free, transformed", "fixed"
-    matrices = {
-        title: shown @ matrix[: 9 * count, : 9 * count] @ shown.T
-        for title, matrix in zip(
-            titles, (result.free, result.transformed, result.fixed), strict=True
-        )
+    whole = {
+        "free (pseudo-inverse)": result.free,
+        "free, transformed": result.transformed,
+        "fixed": result.fixed,
     }
+    states = slice(9 * count)
+    matrices = {title: shown @ matrix[states, states] @ shown.T for title, matrix in whole.items()}
     figure = heat_maps(matrices, _DECADES, "|covariance| (SI units)")
     for plot in figure.axes[: len(matrices)]:
         name_blocks(plot, dict.fromkeys(("position", "rotation", "velocity"), 3 * count))

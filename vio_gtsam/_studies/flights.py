@@ -21,11 +21,10 @@ from vio_gtsam._estimator.estimator import Estimator
 from vio_gtsam._estimator.results import Estimate, Status
 from vio_gtsam._geometry import exp_so3, transform
 from vio_gtsam._sensors.measurements import TrackedFrame
-from vio_gtsam._sensors.state import State, Trajectory
+from vio_gtsam._sensors.state import State, Trajectory, state_at, trajectory_of
 from vio_gtsam._simulation.rigs import built_in_rig
 from vio_gtsam._simulation.simulator import simulate
 
-SETTLING_S = 1.0  # a fixed gauge makes the first covariances singular
 FEJ_KEYS = {True: "fej", False: "no_fej"}
 FEJ_WORDS = {True: "FEJ on", False: "FEJ off"}
 
@@ -113,19 +112,6 @@ def estimates(estimator: Estimator, recording: Recording) -> Iterator[Estimate]:
 
 def tracked_frames(recording: Recording) -> Iterator[TrackedFrame]:
     return (frame for frame in recording.frames() if isinstance(frame, TrackedFrame))
-
-
-def state_at(trajectory: Trajectory, row: int) -> State:
-    vectors = trajectory.v_world_m_s, trajectory.gyro_bias_rad_s, trajectory.accel_bias_m_s2
-    return State(
-        int(trajectory.t_ns[row]),
-        trajectory.T_world_body[row],
-        *(np.zeros(3) if vector is None else vector[row] for vector in vectors),
-    )
-
-
-def trajectory_of(states: list[State]) -> Trajectory:
-    return Trajectory(*map(np.array, zip(*(vars(state).values() for state in states), strict=True)))
 
 
 def _drawn_about(truth: State, sigmas: StatePriors, rng: np.random.Generator) -> State:

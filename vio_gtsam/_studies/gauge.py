@@ -7,13 +7,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from vio_gtsam._config.estimator import GaugeSettings
-from vio_gtsam._evaluation.consistency import world_errors
+from vio_gtsam._evaluation.consistency import POSITION, SETTLING_S, YAW, world_errors
 from vio_gtsam._report.plotting import add_legend
 from vio_gtsam._report.table import Table
-from vio_gtsam._studies.batch import Real, Simulated, real_scene
 from vio_gtsam._studies.drawing import MODE_COLOURS, MODE_WIDTHS, panels
-from vio_gtsam._studies.flights import SETTLING_S, Flight, Flown
+from vio_gtsam._studies.flights import Flight, Flown
 from vio_gtsam._studies.plan import Findings, Plan
+from vio_gtsam._studies.scenes import Real, Simulated, real_scene
 from vio_gtsam._studies.scoring import (
     LABELS,
     batch_trial,
@@ -74,8 +74,8 @@ def _growth(runs: list[Flown]) -> np.ndarray:
     errors = [world_errors(r.estimate, r.covariance, r.truth, share_first_pose=True) for r in runs]
     actual = np.mean([each.error**2 for each in errors], axis=0)
     reported = np.mean([each.covariance.diagonal(0, 1, 2) for each in errors], axis=0)
-    position_m = [np.sqrt(variance[:, :3].sum(1)) for variance in (actual, reported)]
-    yaw_deg = [np.degrees(np.sqrt(variance[:, 5].clip(0))) for variance in (actual, reported)]
+    position_m = [np.sqrt(variance[:, POSITION].sum(1)) for variance in (actual, reported)]
+    yaw_deg = [np.degrees(np.sqrt(variance[:, YAW].clip(0))) for variance in (actual, reported)]
     return np.array([(errors[0].t_ns - errors[0].t_ns[0]) * 1e-9, *position_m, *yaw_deg])
 
 

@@ -14,7 +14,7 @@ from vio_gtsam._geometry import UP
 
 # With a unit diagonal, rounding stays below 1e-14, and what a missing FEJ invents exceeds 1e-10.
 ZERO = 1e-12
-_GAUGE_ROWS = 4
+GAUGE_FREEDOM = 4  # yaw, x, y and z
 
 
 @dataclass(frozen=True)
@@ -56,17 +56,17 @@ def window_information(odometry: Odometry) -> tuple[np.ndarray, np.ndarray]:
         rows[pose], rows[velocity] = basis[:6], basis[6:]
     variables, dimensions = list(measured.keyVector()), point.dims()
     information, _ = measured.linearize(point).hessian(gtsam.Ordering(variables))
-    unmoved = {key: np.zeros((dimensions[key], _GAUGE_ROWS)) for key in variables}
+    unmoved = {key: np.zeros((dimensions[key], GAUGE_FREEDOM)) for key in variables}
     return information, np.vstack([rows.get(key, unmoved[key]) for key in variables])
 
 
 def _is_damping(factor: gtsam.NonlinearFactor, oldest: int) -> bool:
     alone = list(factor.keys()) in ([keys.pose(oldest)], [keys.WORLD])
-    return alone and factor.dim() == _GAUGE_ROWS
+    return alone and factor.dim() == GAUGE_FREEDOM
 
 
 def _landmark_rows(odometry: Odometry, pivot_m: np.ndarray) -> dict[int, np.ndarray]:
-    twists = np.zeros((6, _GAUGE_ROWS))
+    twists = np.zeros((6, GAUGE_FREEDOM))
     twists[:, 0], twists[3:, 1:] = np.append(UP, np.cross(pivot_m, UP)), np.eye(3)
     rows = landmark_by_twist(odometry.kept.first) @ twists
     return dict(zip(odometry.kept.key.tolist(), rows, strict=True))

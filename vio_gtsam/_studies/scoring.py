@@ -6,7 +6,7 @@ from vio_gtsam._config.estimator import GaugeSettings
 from vio_gtsam._evaluation.alignment import align
 from vio_gtsam._geometry import log_so3, transposed
 from vio_gtsam._sensors.state import Trajectory
-from vio_gtsam._studies.batch import Real, Simulated
+from vio_gtsam._studies.scenes import Real, Simulated
 
 RMSE_LABELS = {
     "position_rmse_m": "position RMSE (m)",

@@ -101,7 +101,7 @@ def solve(
 def model_at(
     problem: Problem, values: gtsam.Values, gauge: Sequence[gtsam.NonlinearFactor]
 ) -> Model:
-    graph, columns = problem.measurements(values), columns_of(problem.variables, values)
+    graph, columns = problem.measurements(values), _columns_of(problem.variables, values)
     constants = [key for key in graph.keyVector() if key not in columns]
     augmented = graph.linearize(values).augmentedHessian(gtsam.Ordering([*columns, *constants]))
     n = columns[problem.variables[-1]].stop
@@ -110,7 +110,7 @@ def model_at(
     return Model(H, pull, chi2, rows[:, :n], rows[:, n], rows[:, n + 1])
 
 
-def columns_of(variables: list[int], values: gtsam.Values) -> dict[int, slice]:
+def _columns_of(variables: list[int], values: gtsam.Values) -> dict[int, slice]:
     dimensions = values.dims()
     edges = np.cumsum([0, *(dimensions[key] for key in variables)]).tolist()
     return dict(zip(variables, map(slice, edges, edges[1:]), strict=False))
@@ -129,6 +129,6 @@ def _rows(
 
 def _retracted(values: gtsam.Values, variables: list[int], step: np.ndarray) -> gtsam.Values:
     delta = gtsam.VectorValues()
-    for key, columns in columns_of(variables, values).items():
+    for key, columns in _columns_of(variables, values).items():
         delta.insert(key, step[columns])
     return values.retract(delta)

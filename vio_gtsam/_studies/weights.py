@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from vio_gtsam._config.estimator import GaugeSettings
 from vio_gtsam._report.plotting import BLUE, ORANGE, add_legend
 from vio_gtsam._report.table import Table
-from vio_gtsam._studies.batch import Simulated
 from vio_gtsam._studies.drawing import panels
 from vio_gtsam._studies.plan import Findings, Plan
+from vio_gtsam._studies.scenes import Simulated
 from vio_gtsam._studies.scoring import LABELS, batch_trial, largest_relative_difference, named
 
 _WEIGHTS = [0, 0.1, 1, 3, 10, 30, 100, 300, 1e3, 1e4, 1e5, 1e6, 1e8, 1e10, 1e12]
