@@ -56,10 +56,9 @@ def _track_shared_images(
     runs = [task for task in tasks if task.job.external is None]
     users = Counter(task.tracks for task in runs)
     shared = {t.tracks: t for t in runs if users[t.tracks] > 1 and not t.tracks.exists()}
-    with closing(
-        run_tasks(work.track, shared.values(), scheduler, workers, lambda _: False)
-    ) as done:
-        for task, tracked in done:
+    results = run_tasks(work.track, shared.values(), scheduler, workers, if_fatal=lambda _: False)
+    with closing(results):
+        for task, tracked in results:
             if tracked:
                 _log.info("Tracked %s once, for %d runs.", task.job.sequence, users[task.tracks])
 

@@ -4,9 +4,8 @@ import json
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -15,14 +14,14 @@ from vio_gtsam import __version__
 from vio_gtsam._config.schema import Config
 from vio_gtsam._errors import InputError
 from vio_gtsam._pipeline.folder import replace_text, writing
-from vio_gtsam._sweep.plan import Job, digest
+from vio_gtsam._sweep.digests import digest, files_digest, input_paths
+from vio_gtsam._sweep.plan import Job
 from vio_gtsam._sweep.row import FAILED, Row
 
-RESULT_FILES = ("comparison.csv", "comparison.md", "comparison.tex", "report.html")
+_RESULT_FILES = ("comparison.csv", "comparison.md", "comparison.tex", "report.html")
 
 _PLAN, _ROW, _POSES = "comparison.json", "row.json", "plotted.npz"
 _RUNS, _TRACKS, _UNFINISHED = "runs", "tracked", "unfinished"
-_IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg")
 
 
 @dataclass(frozen=True)
@@ -32,26 +31,9 @@ class Store:
     path: Path  # absolute
 
     def open(self, jobs: Sequence[Job], overwrite: bool) -> None:
-        """Refuses to lose an earlier result. A comparison that only adds jobs goes on from it."""
-        if os.path.lexists(self.path) and not self.path.is_dir():
-            raise InputError(f"{self.path} is not a folder. Choose another --out.")
+        """A comparison that only adds jobs goes on from the earlier one."""
         names, earlier = [job.name for job in jobs], self._earlier_names()
-        if earlier is None:
-            for name in (*RESULT_FILES, _PLAN, _RUNS, _TRACKS, _UNFINISHED):
-                if os.path.lexists(self.path / name):
-                    raise InputError(
-                        f"{self.path} holds {name}, which is not from a comparison. "
-                        "Choose another --out."
-                    )
-        elif not overwrite and not set(earlier) <= set(names):
-            raise InputError(
-                f"{self.path} holds a comparison of other runs or settings. Repeat its command to "
-                "resume it, choose another --out, or replace it with --overwrite."
-            )
-        runs = self.path.resolve() / _RUNS
-        for path in {path for job in jobs for path in _input_paths(job.config, job.external)}:
-            if overwrite and path.resolve().is_relative_to(runs):
-                raise InputError(f"{path} is an input and would be deleted. Choose another --out.")
+        self._refuse_loss(jobs, earlier, overwrite)
         with writing(self.path):
             self.path.mkdir(parents=True, exist_ok=True)
             if overwrite:
@@ -59,7 +41,7 @@ class Store:
             replace_text(self.path / _PLAN, json.dumps({"runs": names}, indent=2) + "\n")
             for name in (_RUNS, _UNFINISHED):
                 (self.path / name).mkdir(exist_ok=True)
-        _inputs_digest.cache_clear()
+        files_digest.cache_clear()
 
     def close(self) -> None:
         shutil.rmtree(self.path / _UNFINISHED, ignore_errors=True)
@@ -102,11 +84,8 @@ class Store:
             inputs, row = saved.pop("inputs"), Row(**saved)
         except (OSError, ValueError, LookupError, TypeError, AttributeError):
             return None
-        return (
-            row
-            if inputs == self._inputs(job.config, job.external) and row.outcome != FAILED
-            else None
-        )
+        unchanged = inputs == self._inputs(job.config, job.external)
+        return row if unchanged and row.outcome != FAILED else None
 
     def poses(self, job: Job) -> dict[str, np.ndarray] | None:
         path = self.folder_of(job) / _POSES
@@ -114,6 +93,27 @@ class Store:
             return None
         with np.load(path) as arrays:
             return dict(arrays)
+
+    def _refuse_loss(self, jobs: Sequence[Job], earlier: list[str] | None, overwrite: bool) -> None:
+        """Of the user's own files, of an earlier result, or of an input."""
+        if os.path.lexists(self.path) and not self.path.is_dir():
+            raise InputError(f"{self.path} is not a folder. Choose another --out.")
+        if earlier is None:
+            for name in (*_RESULT_FILES, _PLAN, _RUNS, _TRACKS, _UNFINISHED):
+                if os.path.lexists(self.path / name):
+                    raise InputError(
+                        f"{self.path} holds {name}, which is not from a comparison. "
+                        "Choose another --out."
+                    )
+        elif not overwrite and not set(earlier) <= {job.name for job in jobs}:
+            raise InputError(
+                f"{self.path} holds a comparison of other runs or settings. Repeat its command to "
+                "resume it, choose another --out, or replace it with --overwrite."
+            )
+        runs = self.path.resolve() / _RUNS
+        for path in {path for job in jobs for path in input_paths(job.config, job.external)}:
+            if overwrite and path.resolve().is_relative_to(runs):
+                raise InputError(f"{path} is an input and would be deleted. Choose another --out.")
 
     def _earlier_names(self) -> list[str] | None:
         try:
@@ -125,38 +125,14 @@ class Store:
         ours = [folder for folder in self.path.glob(f"{_RUNS}/*") if folder.name in earlier]
         for folder in (*ours, self.path / _TRACKS):
             shutil.rmtree(folder, ignore_errors=True)
-        for name in RESULT_FILES:
+        for name in _RESULT_FILES:
             (self.path / name).unlink(missing_ok=True)
 
     def _inputs(self, config: Config, external: Path | None = None) -> str:
-        paths = _input_paths(config, external)
-        return digest(__version__, [_inputs_digest(path, self.path) for path in paths])
+        paths = input_paths(config, external)
+        return digest(__version__, [files_digest(path, self.path) for path in paths])
 
 
 def save_poses(folder: Path, poses: dict[str, np.ndarray]) -> None:
     with writing(folder):
         np.savez(folder / _POSES, allow_pickle=False, **poses)
-
-
-def _input_paths(config: Config, external: Path | None) -> list[Path]:
-    dataset = config.dataset
-    paths = dataset.path, dataset.calibration, dataset.groundtruth, config.frontend.mask, external
-    return [path for path in paths if path]
-
-
-@lru_cache
-def _inputs_digest(path: Path, ignored: Path) -> str:
-    """Of the sizes and dates of a file, or of a folder's files. Its images only count by name."""
-
-    def marks() -> Iterator[object]:
-        for folder, inner, files in os.walk(path):
-            inner[:] = sorted(name for name in inner if Path(folder, name) != ignored)
-            for name in sorted(files):
-                is_image = name.lower().endswith(_IMAGE_SUFFIXES)
-                yield name if is_image else _size_and_date(Path(folder, name))
-
-    return digest(*marks()) if path.is_dir() else digest(_size_and_date(path))
-
-
-def _size_and_date(path: Path) -> tuple[int, int] | None:
-    return (path.stat().st_size, path.stat().st_mtime_ns) if path.exists() else None

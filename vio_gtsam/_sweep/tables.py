@@ -14,9 +14,10 @@ from vio_gtsam._sweep.row import FIGURES, USABLE, Row
 from vio_gtsam._sweep.variations import SEED, as_text
 
 _ATE = "ate_rmse_m"
+_ATE_DECIMALS = 4
 _MISSING = "-"
 _COLUMNS = {
-    _ATE: ("ATE (m)", ".4f"),
+    _ATE: ("ATE (m)", f".{_ATE_DECIMALS}f"),
     "rpe_m_per_m": ("RPE (m/m)", ".4f"),
     "rpe_deg_per_m": ("RPE (deg/m)", ".3f"),
     "nees_orientation": ("NEES ori.", ".2f"),
@@ -126,7 +127,8 @@ class Comparison:
             [name, *(_ate_or_outcome(groups[name, v]) for v in variants)] for name in sequences
         ]
         label = "Mean" if len(scored) == len(sequences) else f"Mean of {len(scored)}"
-        cells.append([label, *(_MISSING if ate is None else f"{ate:.4f}" for ate in ates[-1])])
+        means = (_MISSING if ate is None else f"{ate:.{_ATE_DECIMALS}f}" for ate in ates[-1])
+        cells.append([label, *means])
         best = {
             (row, column)
             for row, line in enumerate(ates)
@@ -165,7 +167,7 @@ def _whole_mean(values: list[float | None]) -> float | None:
 
 def _lowest(ates: dict[int, float | None]) -> list[int]:
     """Where the ATE is lowest, to the digits shown."""
-    shown = {place: round(ate, 4) for place, ate in ates.items() if ate is not None}
+    shown = {place: round(ate, _ATE_DECIMALS) for place, ate in ates.items() if ate is not None}
     lowest = min(shown.values(), default=None)
     return [place for place, ate in shown.items() if ate == lowest and len(ates) > 1]
 
