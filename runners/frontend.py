@@ -29,6 +29,11 @@ CAUCHY_SCALES_PX = (10.0,) * 5 + (2.0,) * 3 + (0.5,) * 10  # one per iteration
 POINT_ONLY_ITERATIONS = 3
 POINT_DAMPING = np.diag([1e-3, 1e-3, 10.0])
 FIRST_INVERSE_DISTANCE = 0.2
+WARM_UP_FRAMES = 2  # in which the kernels load
+
+KLT_CLAHE_LIMIT, KLT_CORNER_QUALITY = 3.0, 0.01
+KLT_ROUND_TRIP_PX, KLT_BORDER_PX, KLT_SPACING_PX = 0.5, 5, 20
+KLT_REFILL_SHARE = 0.95
 
 
 class PlainKlt:
@@ -37,27 +42,36 @@ class PlainKlt:
     def __init__(self, rig, settings):
         self.wanted, self.size_px = settings.max_tracks, rig.cameras[0].model.size_px
         self.uv_px, self.track_id = np.empty((0, 2), np.float32), np.empty(0, np.int64)
-        self.image, self.next_id, self.clahe = None, 0, cv2.createCLAHE(3.0)
+        self.image, self.next_id, self.clahe = None, 0, cv2.createCLAHE(KLT_CLAHE_LIMIT)
 
     def track(self, frame, imu):
         image = self.clahe.apply(frame.images[0])
         if len(self.uv_px):
-            there, found, _ = cv2.calcOpticalFlowPyrLK(self.image, image, self.uv_px, None)
-            back, returned, _ = cv2.calcOpticalFlowPyrLK(image, self.image, there, None)
-            good = (found & returned)[:, 0] & (np.linalg.norm(back - self.uv_px, axis=1) < 0.5)
-            good = (good > 0) & ((there > 5) & (there < np.subtract(self.size_px, 5))).all(1)
-            self.uv_px, self.track_id = there[good], self.track_id[good]
-        if len(self.uv_px) < 0.95 * self.wanted:
-            free = np.full_like(image, 255)
-            for u, v in self.uv_px:
-                cv2.circle(free, (int(u), int(v)), 20, 0, -1)
-            new = cv2.goodFeaturesToTrack(image, self.wanted - len(self.uv_px), 0.01, 20, mask=free)
-            if new is not None:
-                self.uv_px = np.r_[self.uv_px, new.reshape(-1, 2)]
-                self.track_id = np.r_[self.track_id, self.next_id + np.arange(len(new))]
-                self.next_id += len(new)
+            self.follow(image)
+        if len(self.uv_px) < KLT_REFILL_SHARE * self.wanted:
+            self.refill(image)
         self.image = image
-        return TrackedFrame(frame.t_ns, 0 * self.track_id, self.track_id, self.uv_px.astype(float))
+        camera = np.zeros_like(self.track_id)
+        return TrackedFrame(frame.t_ns, camera, self.track_id, self.uv_px.astype(float))
+
+    def follow(self, image):
+        there, found, _ = cv2.calcOpticalFlowPyrLK(self.image, image, self.uv_px, None)
+        back, returned, _ = cv2.calcOpticalFlowPyrLK(image, self.image, there, None)
+        came_back = np.linalg.norm(back - self.uv_px, axis=1) < KLT_ROUND_TRIP_PX
+        inside = (there > KLT_BORDER_PX) & (there < np.subtract(self.size_px, KLT_BORDER_PX))
+        good = (found & returned)[:, 0].astype(bool) & came_back & inside.all(1)
+        self.uv_px, self.track_id = there[good], self.track_id[good]
+
+    def refill(self, image):
+        free = np.full_like(image, 255)
+        for u, v in self.uv_px:
+            cv2.circle(free, (int(u), int(v)), KLT_SPACING_PX, 0, -1)
+        missing = self.wanted - len(self.uv_px)
+        new = cv2.goodFeaturesToTrack(image, missing, KLT_CORNER_QUALITY, KLT_SPACING_PX, mask=free)
+        if new is not None:
+            self.uv_px = np.r_[self.uv_px, new.reshape(-1, 2)]
+            self.track_id = np.r_[self.track_id, self.next_id + np.arange(len(new))]
+            self.next_id += len(new)
 
 
 class Bundle:
@@ -134,7 +148,7 @@ def measure(recording, tracker):
         began_s = time.thread_time()
         frames.append(tracker.track(images, recording.imu))
         cpu_ms.append(1e3 * (time.thread_time() - began_s))
-    del cpu_ms[:2]  # kernels load
+    del cpu_ms[:WARM_UP_FRAMES]
     t_ns = np.array([frame.t_ns for frame in frames])
     period_s = np.median(np.diff(t_ns)) * 1e-9
     lifetime_s = period_s * np.bincount(np.concatenate([f.track_id[f.camera == 0] for f in frames]))
