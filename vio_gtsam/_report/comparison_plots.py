@@ -52,8 +52,10 @@ def overlays(variants: Sequence[Variant]) -> list[Html]:
         }
         if errors:
             error = over_time({"error (m)": errors}, from_zero=True)
+            error.axes[0].set_xlabel("time from the first scored pose (s)")
             figures["Position error"] = _tapered(error, len(errors))
-            figures["ATE of each run"] = _ates([variant for variant in variants if variant.ates_m])
+            scored = [variant for variant in variants if variant.ates_m]
+            figures["ATE of each run, and its mean"] = _ates(scored)
         drawn = {caption: as_svg(figure) for caption, figure in figures.items()}
     return [markup.legend((path.label, path.colour) for path in paths), markup.figures(drawn)]
 

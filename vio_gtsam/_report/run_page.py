@@ -35,9 +35,7 @@ def write_run_report(folder: Path, data: RunData) -> None:
             parts += [_uncertainty(data), _biases(data), _calibration(data)]
         if len(data.frames.t_ns):
             parts += [_tracking(data), _time(data)]
-    config = markup.folded_text(
-        "Every setting; running this file repeats the run", data.config_yaml
-    )
+    config = markup.folded_text("Every setting, as in config.yaml", data.config_yaml)
     parts.append(markup.section("Configuration", "", config))
     markup.write_page(folder / "report.html", "vio-gtsam run", data.name, parts)
 
@@ -125,7 +123,7 @@ def _calibration(data: RunData) -> Html:
         figures[f"{name}: change from the given extrinsic"] = plots.extrinsic_history(data, index)
     certainty = ", as given"
     if last and last.time_offset_sigma_s:
-        certainty = f" ± {1e3 * last.time_offset_sigma_s:.2f}"
+        certainty = f" ± {1e3 * last.time_offset_sigma_s:.2f} (1σ)"
         figures["Time offset: IMU clock less camera clock"] = plots.time_offset_history(data)
     rows.append(("Time offset (ms)", f"{1e3 * rig.time_offset_s:.2f}{certainty}"))
     table = markup.table(Table(("At the end of the run", "Value"), rows))
@@ -147,7 +145,7 @@ def _tracking(data: RunData) -> Html:
     ]
     if len(data.events) > _MOST_EVENTS:
         events.append(("", "", f"and {len(data.events) - _MOST_EVENTS} more"))
-    listed = [markup.table(Table(("Time (s)", "Event", ""), events, 3))] if events else []
+    listed = [markup.table(Table(("Time (s)", "Event", "Message"), events, 3))] if events else []
     return markup.section("Tracking", "", _drawn(figures), *listed)
 
 

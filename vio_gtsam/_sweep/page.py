@@ -14,7 +14,8 @@ from vio_gtsam._sweep.tables import Comparison
 _MOST_TITLED_SEQUENCES = 3
 _ABOUT_TABLES = (
     "ATE is the SE(3)-aligned RMSE; the lowest of each sequence is in bold. CPU time leaves out "
-    "tracking that runs shared. Keyframe is the estimator's median wall time for one."
+    "image tracking that was done once for several runs. Keyframe is the estimator's median wall "
+    "time for one update."
 )
 
 
