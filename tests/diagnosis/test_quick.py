@@ -34,7 +34,7 @@ def faults(recording, **settings):
     return {finding.check: finding for finding in findings if finding.severity != "ok"}
 
 
-TROUBLES = {
+BAD_RECORDINGS = {
     "gyro in degrees": (imu(gyro_rad_s=np.degrees(GYRO)), "error", "gyro range", "unit: deg/s"),
     "accel in g": (imu(accel_m_s2=ACCEL / 9.81), "error", "gravity", "accel_unit: g"),
     "all zero": (imu(gyro_rad_s=0 * GYRO, accel_m_s2=0 * ACCEL), "error", "gravity", "zero"),
@@ -84,9 +84,9 @@ TROUBLES = {
 }
 
 
-@pytest.mark.parametrize("name", TROUBLES)
-def test_each_trouble_is_named_and_nothing_else(name):
-    recording, severity, check, words = TROUBLES[name]
+@pytest.mark.parametrize("name", BAD_RECORDINGS)
+def test_each_fault_is_named_and_nothing_else(name):
+    recording, severity, check, words = BAD_RECORDINGS[name]
     found = faults(recording)
     assert list(found) == [check]
     assert found[check].severity == severity
@@ -101,9 +101,9 @@ def test_good_recordings_have_no_faults(path):
 def test_a_setting_that_causes_the_fault_is_taken_back():
     in_g = faults(imu(accel_m_s2=ACCEL * 9.81), accel_unit="g")
     assert "accel_unit: m/s^2" in in_g["gravity"].remedy
-    swapped = faults(TROUBLES["swapped"][0], swap_gyro_accel=True)
+    swapped = faults(BAD_RECORDINGS["swapped"][0], swap_gyro_accel=True)
     assert "swap_gyro_accel: false" in swapped["swapped sensors"].remedy
-    shifted = faults(TROUBLES["clocks apart"][0], time_offset_s=-500)
+    shifted = faults(BAD_RECORDINGS["clocks apart"][0], time_offset_s=-500)
     assert "time_offset_s: -0.29" in shifted["clock overlap"].remedy
 
 
