@@ -27,8 +27,12 @@ def in_own_process(function, *arguments):
         return pool.submit(function, *arguments).result()
 
 
+def load_kernels():
+    vio_gtsam.run("sim", {"simulation.duration_s": 4})
+
+
 def simulated_metrics(settings):
-    vio_gtsam.run("sim", {"simulation.duration_s": 4})  # loads the kernels
+    load_kernels()
     return vio_gtsam.run("sim", settings).metrics
 
 
@@ -75,10 +79,10 @@ def families():
 
 
 def preset_figures(preset, path):
-    settings = {"extends": preset} if preset else {}
-    settings |= TRUE_NOISE | {"simulation.path": path, "simulation.duration_s": 60}
-    simulated_metrics(settings)
-    runs = [vio_gtsam.run("sim", settings | {"simulation.seed": seed}).metrics for seed in SEEDS]
+    settings = TRUE_NOISE | {"simulation.path": path, "simulation.duration_s": 60}
+    config = vio_gtsam.load_config("sim", settings, [preset] if preset else [])
+    load_kernels()
+    runs = [vio_gtsam.run(config, {"simulation.seed": seed}).metrics for seed in SEEDS]
     ate_m = np.exp(np.mean([np.log(metrics["ate_rmse_m"]) for metrics in runs]))
     return f"{ate_m:.4f}", f"{np.mean([frame_ms(metrics) for metrics in runs]):.2f}"
 

@@ -11,9 +11,9 @@ from vio_gtsam._estimator.estimator import Estimator
 from vio_gtsam._estimator.frames import Frame, features_of
 from vio_gtsam._estimator.imu_buffer import ImuBuffer
 from vio_gtsam._estimator.initialisation.start import propagated_window
-from vio_gtsam._geometry import log_so3
+from vio_gtsam._geometry import log_so3, nearest_rotation
 from vio_gtsam._simulation.simulator import Simulation
-from vio_gtsam._studies.flights import state_at
+from vio_gtsam._sensors.state import state_at
 
 FROM_TRUTH = {"initialization": {"method": "groundtruth"}}
 EXACT = {
@@ -35,8 +35,8 @@ class Flown:
     simulation: Simulation
 
     def __post_init__(self):
-        rows = [i for i, estimate in enumerate(self.estimates) if estimate.state]
-        self.posed = [self.estimates[i] for i in rows]
+        self.posed = [estimate for estimate in self.estimates if estimate.state]
+        rows = self.simulation.groundtruth.t_ns.searchsorted([posed.t_ns for posed in self.posed])
         self.T = np.array([estimate.state.T_world_body for estimate in self.posed])
         self.T_true = self.simulation.groundtruth.T_world_body[rows]
         self.events = [event.kind for estimate in self.estimates for event in estimate.events]
@@ -45,8 +45,7 @@ class Flown:
     def ate_m(self):
         p, p_true = self.T[:, :3, 3], self.T_true[:, :3, 3]
         p, p_true = p - p.mean(0), p_true - p_true.mean(0)
-        U, _, Vt = np.linalg.svd(p_true.T @ p)
-        R = U @ np.diag([1, 1, np.linalg.det(U @ Vt)]) @ Vt
+        R = nearest_rotation(p_true.T @ p)
         return np.sqrt(((p @ R.T - p_true) ** 2).sum(1).mean())
 
     @property

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import gtsam
 import numpy as np
 import pytest
 from flying import FROM_TRUTH, fly, simulated
@@ -111,3 +112,47 @@ def test_frames_outside_the_imu_data_are_not_called_good():
 
     assert flown.estimates[0].waiting_for == "the first IMU sample"
     assert all(estimate.status is not Status.TRACKING for estimate in flown.estimates[70:])
+
+
+@pytest.mark.parametrize(("pause_s", "events"), [(10, []), (70, ["lost", "recovered"])])
+def test_a_pause_with_no_frames_at_all(pause_s, events):
+    simulation = simulated(duration_s=pause_s + 9, tracks=30, dark_s=[[5.25, 5.25 + pause_s]])
+    frames = [frame for frame in simulation.recording.frames() if len(frame.track_id)]
+
+    flown = fly(simulation, frames=frames, **FROM_TRUTH)
+
+    assert flown.events == ["initialised", *events]
+    assert flown.nees.max() < 40
+
+
+def test_imu_stamps_that_come_in_bursts_are_no_gaps():
+    simulation = simulated(duration_s=5)
+    imu, rows = simulation.recording.imu, np.arange(len(simulation.recording.imu) // 4 * 4)
+    bursts_ns = imu.t_ns[rows // 4 * 4] + 7_500_000 + rows % 4 * 20_000
+
+    flown = fly(simulation, replace(imu[rows], t_ns=bursts_ns))
+
+    assert flown.events == ["initialised"]
+    assert flown.ate_m < 0.05
+
+
+@pytest.mark.parametrize("mode", ["fixed", "free"])
+def test_fixes_and_calibration_carry_over_a_loss(mode):
+    simulation = simulated(duration_s=24, calibration_error={"time_offset_ms": 20})
+    imu, truth, offsets_s = simulation.recording.imu, simulation.groundtruth, []
+    broken = during(imu.t_ns, 6, 9)[:, None] * np.array([1.0, -1.5, 0.5])
+    noise = gtsam.noiseModel.Isotropic.Sigma(3, 0.05)
+
+    def watch(estimator, estimate):
+        if estimate.status is Status.LOST:
+            offsets_s.append(estimator.calibration().rig.time_offset_s)
+        elif estimate.is_keyframe and offsets_s:
+            fix = truth.T_world_body[truth.t_ns.searchsorted(estimate.t_ns), :3, 3]
+            estimator.add_factor(lambda keyframe: gtsam.GPSFactor(keyframe.pose, fix, noise))
+
+    samples = replace(imu, gyro_rad_s=imu.gyro_rad_s + broken)
+    flown = fly(simulation, samples, watch, gauge={"mode": mode})
+
+    assert np.abs(offsets_s).max() < 2e-3
+    assert np.linalg.norm((flown.T - flown.T_true)[-1, :3, 3]) < 0.1
+    assert sigma_m(flown.estimates[-1]) < 0.1

@@ -57,7 +57,7 @@ class GroundTruthPriors(StatePriors):
 
 
 class PriorSettings(StatePriors):
-    """Sigmas of the first state and of the calibration."""
+    """Sigmas of the calibration, and of the first state: about a first guess, or zero biases."""
 
     extrinsic_rotation_rad: float = Field(0.03, ge=1e-6, le=1)
     """Camera-to-IMU rotation, when it is estimated."""
@@ -89,7 +89,7 @@ class SmootherSettings(Section):
 class KeyframeSettings(Section):
     """When the smoother is updated, and which of its states stay in the window."""
 
-    interval_s: float = Field(0.5, ge=0, le=2)
+    interval_s: float = Field(0.5, ge=0, le=1)
     """Longest time between updates. Frames in between are used too; their poses follow the IMU."""
     min_tracked_share: float = Field(0.5, ge=0, le=1)
     """An update comes early when less than this share of the last keyframe's tracks is left."""
@@ -133,7 +133,7 @@ class InitializationSettings(Section):
     max_scale_sigma: float = Field(0.2, gt=0)
     """A start in motion is refused while the relative sigma of scale is above this."""
     settled_scale_sigma: float = Field(0.02, gt=0)
-    """Until the relative sigma of scale is below this, nothing is marginalised."""
+    """Until the relative sigma of scale is below this, the window grows (to twice its length)."""
     patience_s: float = Field(2.4, ge=0, le=5)
     """How long a start in motion waits for that scale before it gives poses all the same."""
 
@@ -141,7 +141,7 @@ class InitializationSettings(Section):
 class ImuSettings(Section):
     """How far the IMU is trusted."""
 
-    noise_scale: float = Field(4.0, gt=0, le=1e3)
+    noise_scale: float = Field(6.0, gt=0, le=1e3)
     """Multiplies the calibration's white-noise densities. 1 suits simulation."""
 
 

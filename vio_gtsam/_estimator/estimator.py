@@ -13,7 +13,7 @@ from vio_gtsam._estimator.health import DivergedError
 from vio_gtsam._estimator.imu_buffer import ImuBuffer
 from vio_gtsam._estimator.initialisation import Initialiser, NotYetError, known_start
 from vio_gtsam._estimator.odometry import Odometry
-from vio_gtsam._estimator.recovery import Continuity
+from vio_gtsam._estimator.recovery import LastGood, place
 from vio_gtsam._estimator.results import (
     CalibrationEstimate,
     Estimate,
@@ -43,7 +43,9 @@ class Estimator:
         self._known = initial_state if settings.initialization.method == "groundtruth" else None
         self._imu, self._stopwatch = ImuBuffer(), Stopwatch()
         self._initialiser = Initialiser(rig, settings)
-        self._continuity = Continuity()
+        unestimated = np.zeros((len(rig.cameras), 3))
+        self._good_calibration = CalibrationEstimate(rig, unestimated, unestimated, 0.0)
+        self._last_good: LastGood | None = None
         self._previous: Frame | None = None
         self.odometry: Odometry | None = None
 
@@ -64,6 +66,11 @@ class Estimator:
         self._stopwatch.start()
         t_ns, t_imu_ns = int(tracked.t_ns), self.imu_needed_until_ns(tracked.t_ns)
         if not self._imu.has_begun(t_imu_ns):
+            if self._known:
+                raise InputError(
+                    "The initial state is given for a frame before the first IMU sample. "
+                    "Start at a later frame, with dataset.start_s."
+                )
             return Estimate(t_ns, Status.INITIALISING, waiting_for="the first IMU sample")
         since_ns = self._previous.t_imu_ns if self._previous else t_imu_ns - _MIN_STEP_NS
         steps = self._imu.steps(max(since_ns, t_imu_ns - _MAX_STEP_NS), t_imu_ns)
@@ -72,10 +79,12 @@ class Estimator:
         self._previous = frame
         self._imu.forget_before(t_imu_ns)
         try:
+            if self.odometry and t_imu_ns - since_ns > _MAX_STEP_NS:
+                raise DivergedError(f"no frame came for {(t_imu_ns - since_ns) / 1e9:.0f} s")
             estimate = self.odometry.add(frame) if self.odometry else self._initialise(frame)
         except DivergedError as cause:
             estimate = self._give_up(frame, str(cause))
-        estimate = self._continuity.passed_on(estimate)
+        self._remember(estimate)
         return replace(estimate, events=gap_events + estimate.events) if gap_events else estimate
 
     def finish(self) -> tuple[State, ...]:
@@ -97,10 +106,7 @@ class Estimator:
         return self.odometry.landmarks()
 
     def calibration(self) -> CalibrationEstimate:
-        if not self.odometry:
-            unestimated = np.zeros((len(self._rig.cameras), 3))
-            return CalibrationEstimate(self._rig, unestimated, unestimated, 0.0)
-        return self.odometry.calibration()
+        return self.odometry.calibration() if self.odometry else self._good_calibration
 
     def add_factor(self, build: Callable[[KeyframeKeys], gtsam.NonlinearFactor]) -> None:
         """Add a factor, stated in the world frame, on the newest keyframe."""
@@ -109,25 +115,48 @@ class Estimator:
         self.odometry.add_factor(build)
 
     def _initialise(self, frame: Frame) -> Estimate:
-        known, self._known = self._known, None
+        known, self._known, last_good = self._known, None, self._last_good
         try:
             if known:
                 start = known_start(self._rig, self._settings, frame, known)
             else:
                 start = self._initialiser.add(frame)
-                self._continuity.place(start.window)
+                place(start.window, last_good)
         except NotYetError as missing:
-            return self._continuity.waiting(frame, str(missing))
+            return self._waiting(frame, str(missing))
         finally:
             self._stopwatch.lap("initialisation")
-        self.odometry = Odometry(start, self._stopwatch)
+        if last_good:
+            self.odometry = Odometry(start, last_good.gauge_doubt(frame.t_ns), self._stopwatch)
+            news = "recovered", f"Started again {start.how}, from the last good pose."
+        else:
+            self.odometry = Odometry(start, None, self._stopwatch)
+            news = "initialised", f"Initialised {start.how}."
         first = self.odometry.first_estimate
-        return replace(first, events=(self._continuity.resume(frame, start.how), *first.events))
+        return replace(first, events=(Event(frame.t_ns, *news), *first.events))
+
+    def _remember(self, estimate: Estimate) -> None:
+        """Keep what a new start would build on."""
+        if not self.odometry or estimate.state is None or estimate.covariance is None:
+            return
+        if estimate.status is Status.TRACKING or not self._last_good:
+            self._last_good = LastGood(estimate.state, estimate.covariance)
+            if estimate.is_keyframe:
+                self._good_calibration = self.odometry.calibration()
+
+    def _waiting(self, frame: Frame, waiting_for: str) -> Estimate:
+        status = Status.LOST if self._last_good else Status.INITIALISING
+        state, covariance = self._last_good.at(frame.t_ns) if self._last_good else (None, None)
+        return Estimate(
+            frame.t_ns, status, state, covariance, tracks=frame.tracks, waiting_for=waiting_for
+        )
 
     def _give_up(self, frame: Frame, cause: str) -> Estimate:
+        lost = Event(frame.t_ns, "lost", f"Tracking was lost: {cause}. Starting again.")
+        events = (lost,) if self.odometry else ()
+        self._rig = self._good_calibration.rig
         self.odometry, self._initialiser = None, Initialiser(self._rig, self._settings)
-        event = Event(frame.t_ns, "lost", f"Tracking was lost: {cause}. Starting again.")
-        return replace(self._continuity.waiting(frame, cause), events=(event,))
+        return replace(self._waiting(frame, f"a new start, since {cause}"), events=events)
 
     def _gap_events(self, frame: Frame) -> tuple[Event, ...]:
         was_in_gap = self._previous and self._previous.steps.gap_age_s is not None

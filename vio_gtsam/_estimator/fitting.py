@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vio_gtsam._estimator.frames import median
 from vio_gtsam._estimator.gating import MEDIAN_CHI, Gate, jitter
 from vio_gtsam._estimator.kept import KeptLandmarks
 from vio_gtsam._estimator.views import Views
@@ -12,6 +11,7 @@ from vio_gtsam._estimator.window import Window
 from vio_gtsam._factors.track_kernels import Points, Rays, triangulate, world_bearings
 from vio_gtsam._factors.tracks import FittedTracks, scaled_positions
 from vio_gtsam._geometry import tangent_basis
+from vio_gtsam._statistics import median
 
 DEFAULT_INVERSE_DEPTH = 0.25  # 1/m, until the scene has shown its own
 _NEAR_M = 0.5  # closer than this, a millimetre of unmodelled motion outweighs the pixel noise

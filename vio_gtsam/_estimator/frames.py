@@ -8,6 +8,7 @@ from vio_gtsam._estimator.imu_buffer import ImuSteps
 from vio_gtsam._geometry import tangent_basis, unit
 from vio_gtsam._sensors.measurements import TrackedFrame
 from vio_gtsam._sensors.rig import Rig
+from vio_gtsam._statistics import median
 
 MIN_SHARED_TRACKS = 8
 _FLOW_OUTLIER_MEDIANS = 3.0
@@ -56,11 +57,6 @@ def shared_bearings(earlier: Frame, later: Frame) -> tuple[np.ndarray, np.ndarra
 
 def tracked_share(earlier: Frame, later: Frame) -> float:
     return len(shared_bearings(earlier, later)[0]) / earlier.tracks if earlier.tracks else 1.0
-
-
-def median(values: np.ndarray) -> float:
-    """The upper median, several times quicker than numpy's on short arrays."""
-    return float(np.partition(values, len(values) // 2)[len(values) // 2])
 
 
 def parallax_rad(earlier: Frame, later: Frame, R_later_earlier: np.ndarray) -> float:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from vio_gtsam._config.estimator import LandmarkSettings
-from vio_gtsam._estimator.frames import median
+from vio_gtsam._statistics import median
 
 MIN_OBSERVATIONS = 3
 MEDIAN_CHI = 1.177  # of a two-dimensional unit Gaussian

@@ -13,7 +13,7 @@ import numpy as np
 from vio_gtsam._config.estimator import GaugeSettings
 from vio_gtsam._factors import keys
 from vio_gtsam._factors.adapters import Linearisation, custom_factor
-from vio_gtsam._geometry import UP, exp_so3, skew, transform
+from vio_gtsam._geometry import UP, exp_so3, nearest_yaw_rad, skew, transform
 
 _LOOSE_WORLD_SIGMAS = np.array([1.0, 100.0, 100.0, 100.0])
 # iSAM2 solves a hard constraint well, but its marginals read the constrained rows as unit noise.
@@ -24,7 +24,7 @@ def gauge_error(T_world_body: np.ndarray, T_reference: np.ndarray) -> tuple[np.n
     """Yaw about the world's z and position, from a reference pose (4,), and the Jacobian (4, 6)."""
     R = T_world_body[:3, :3]
     turn = R @ T_reference[:3, :3].T
-    yaw = np.arctan2(turn[1, 0] - turn[0, 1], turn[0, 0] + turn[1, 1])
+    yaw = nearest_yaw_rad(turn)
     jacobian = np.zeros((4, 6))
     jacobian[0, :3], jacobian[1:, 3:] = (turn[:, 2] + UP) / (1 + turn[2, 2]) @ R, R
     return np.append(yaw, T_world_body[:3, 3] - T_reference[:3, 3]), jacobian
@@ -65,10 +65,19 @@ def gauge_factor(
 
 
 class Gauge:
-    """Relates the window's local frame to the world. The two coincide at the start."""
+    """Relates the window's local frame to the world. The two coincide at the start.
 
-    def __init__(self, settings: GaugeSettings, T_world_first: np.ndarray) -> None:
-        self._noise = _AS_GOOD_AS_FIXED if settings.mode == "fixed" else gauge_noise(settings)
+    After a loss of tracking the world is already chosen, and `doubt` (4, 4) says how well the
+    first pose is known in it.
+    """
+
+    def __init__(
+        self, settings: GaugeSettings, T_world_first: np.ndarray, doubt: np.ndarray | None = None
+    ) -> None:
+        if doubt is not None:
+            self._noise = gtsam.noiseModel.Gaussian.Covariance(doubt)
+        else:
+            self._noise = _AS_GOOD_AS_FIXED if settings.mode == "fixed" else gauge_noise(settings)
         self._damping = gtsam.noiseModel.Isotropic.Precision(4, settings.damping_weight)
         self._T_world_first = T_world_first
         self.has_absolute_measurements = False

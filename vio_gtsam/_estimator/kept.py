@@ -21,7 +21,7 @@ class KeptLandmarks:
 
     def latest(self, values: gtsam.Values) -> np.ndarray:
         """(K, 3)."""
-        return gtsam.utilities.extractVectors(values, "l") if len(self) else np.empty((0, 3))
+        return keys.landmarks(values)
 
     def add(self, track_id: np.ndarray, points: Points) -> list[int]:
         new_keys = keys.landmark(self._count) + np.arange(len(track_id))

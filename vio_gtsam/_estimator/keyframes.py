@@ -7,9 +7,9 @@ from vio_gtsam._estimator.frames import Frame, parallax_rad, tracked_share
 from vio_gtsam._estimator.window import Window
 from vio_gtsam._sensors.rig import Rig
 
-_JITTER_S = 0.01
+JITTER_S = 0.01  # of stamps
 _MIN_INTERVAL_S = 0.04  # closer states add conditioning trouble and no information
-_MAX_DRIFT_SIGMAS = 0.3
+_MAX_DRIFT_SIGMAS = 0.35
 _NOISY_GYRO_INTERVAL_S = 0.15
 _HOVER_TRACKED_SHARE = 0.85
 _UNSETTLED_WINDOWS = 2
@@ -29,7 +29,7 @@ def is_due(settings: KeyframeSettings, interval_s: float, keyframe: Frame, frame
     if elapsed_s < _MIN_INTERVAL_S:
         return False
     return (
-        elapsed_s > interval_s - _JITTER_S
+        elapsed_s > interval_s - JITTER_S
         or frame.steps.gap_age_s is not None
         or tracked_share(keyframe, frame) < settings.min_tracked_share
     )

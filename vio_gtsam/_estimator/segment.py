@@ -11,6 +11,8 @@ from vio_gtsam._geometry import GRAVITY_M_S2, rotated, skew
 from vio_gtsam._sensors.rig import ImuNoise
 
 _INTEGRATION_VARIANCE = 1e-10  # m²/s; keeps a few steps' covariance invertible
+_LEAST_RANDOM_WALK = 1e-8  # a constant bias would make the covariance singular
+_LONGEST_FRAME_PERIOD_S = 0.5
 # What a rig may do unseen in a gap: vibration, then a steady change of its rates.
 _UNSEEN_GYRO_RAD_S, _UNSEEN_ANGULAR_ACCEL_RAD_S2 = 0.05, 3.0
 _UNSEEN_ACCEL_M_S2, _UNSEEN_JERK_M_S3 = 1.0, 10.0
@@ -24,8 +26,12 @@ class ImuModel:
         self._gyro_variance = (scale * noise.gyro_noise_density) ** 2
         self._accel_variance = (scale * noise.accel_noise_density) ** 2
         self.params = gtsam.PreintegrationCombinedParams.MakeSharedU(GRAVITY_M_S2)
-        self.params.setBiasOmegaCovariance(noise.gyro_random_walk**2 * np.eye(3))
-        self.params.setBiasAccCovariance(noise.accel_random_walk**2 * np.eye(3))
+        self.params.setBiasOmegaCovariance(
+            max(noise.gyro_random_walk, _LEAST_RANDOM_WALK) ** 2 * np.eye(3)
+        )
+        self.params.setBiasAccCovariance(
+            max(noise.accel_random_walk, _LEAST_RANDOM_WALK) ** 2 * np.eye(3)
+        )
         self.params.setIntegrationCovariance(_INTEGRATION_VARIANCE * np.eye(3))
         self.set_gap_age(0.0)
 
@@ -57,7 +63,12 @@ class Segment:
         self.pim = gtsam.PreintegratedCombinedMeasurements(model.params, bias)
         self.frames: list[Frame] = []
         self.deltas: list[Delta] = []
-        self.has_gap = False
+
+    @property
+    def is_unbroken(self) -> bool:
+        """Whether the IMU gives the path between the ends well enough to place frames on it."""
+        has_gap = any(frame.steps.gap_age_s is not None for frame in self.frames)
+        return not has_gap and self.frames[-1].steps.dt_s.sum() < _LONGEST_FRAME_PERIOD_S
 
     def add(self, frame: Frame) -> None:
         self.integrate(frame.steps)
@@ -77,7 +88,6 @@ class Segment:
             for reading in readings:
                 integrate(*reading)
             return
-        self.has_gap = True
         for reading, age_s in zip(readings, steps.gap_age_s, strict=True):
             self._model.set_gap_age(age_s)
             integrate(*reading)

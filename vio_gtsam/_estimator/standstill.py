@@ -13,6 +13,7 @@ from vio_gtsam._geometry import skew
 from vio_gtsam._sensors.rig import Rig
 
 _GATE_CHI2 = 16.3  # 99.9 % with three degrees of freedom
+_HISTORY = 16  # keyframes; enough for the span below at the highest rate
 _MIN_SPAN_S = 0.35  # over a shorter time slow motion hides in the noise
 
 
@@ -44,7 +45,7 @@ class Standstill:
 
     def __init__(self, window: Window) -> None:
         self._window = window
-        self._history = deque([(window.keyframes[-1].frame, np.eye(3))], maxlen=16)
+        self._history = deque([(window.keyframes[-1].frame, np.eye(3))], maxlen=_HISTORY)
 
     def stood_still(self, segment: Segment, v_covariance: np.ndarray) -> bool:
         """At the newest keyframe, judged a segment later: a motion's first instants do not show."""

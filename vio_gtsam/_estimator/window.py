@@ -75,6 +75,10 @@ class Window:
         pose, velocity, _ = keys.state(self.keyframes[slot].number)
         return gtsam.NavState(self.values.atPose3(pose), self.values.atVector(velocity))
 
+    def attitudes(self) -> np.ndarray:
+        """(K, 3, 3)."""
+        return keys.poses(self.values, self.cameras)[:, :9].reshape(-1, 3, 3)
+
     def bias(self, slot: int) -> gtsam.imuBias.ConstantBias:
         return self.values.atConstantBias(keys.bias(self.keyframes[slot].number))
 
@@ -94,8 +98,8 @@ class Window:
     def append(self, segment: Segment) -> None:
         """Make the segment's last frame a keyframe, at the state that the IMU predicts."""
         before, bias = self.keyframes[-1].number, self.bias(-1)
-        # Only the batched factor can place a frame between keyframes, and only with no gap there.
-        if self.settings.factors.visual == "vins_batched" and not segment.has_gap:
+        # Only the batched factor can place a frame between keyframes.
+        if self.settings.factors.visual == "vins_batched" and segment.is_unbroken:
             between = zip(segment.frames[:-1], segment.deltas, strict=False)
             rows = [frame_row(before, f, segment.bias, d, segment.deltas[-1]) for f, d in between]
         else:
@@ -122,12 +126,12 @@ class Window:
 
     def views(self) -> Views:
         numbers = self.numbers
-        poses = gtsam.utilities.extractPose3(self.values)[self.cameras :]  # in the order of keys
+        poses = keys.poses(self.values, self.cameras)
         states = KeyframeStates(
             np.array(numbers),
             poses[:, :9].reshape(-1, 3, 3),
             poses[:, 9:],
-            gtsam.utilities.extractVectors(self.values, "v"),
+            keys.velocities(self.values),
             np.array([self.values.atConstantBias(keys.bias(n)).accelerometer() for n in numbers]),
         )
         return views_of(self.rows, states, self.T_body_cam, self.time_offset_s)

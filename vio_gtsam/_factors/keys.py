@@ -36,6 +36,20 @@ def calibration(cameras: int) -> list[int]:
     return [*map(extrinsic, range(cameras)), TIME_OFFSET]
 
 
+def poses(values: gtsam.Values, cameras: int) -> np.ndarray:
+    """(K, 12): each keyframe's rotation, row by row, and position. Extrinsics sort before them."""
+    return gtsam.utilities.extractPose3(values)[cameras:]
+
+
+def velocities(values: gtsam.Values) -> np.ndarray:
+    return gtsam.utilities.extractVectors(values, "v")
+
+
+def landmarks(values: gtsam.Values) -> np.ndarray:
+    """In the order of their numbers."""
+    return gtsam.utilities.extractVectors(values, "l")
+
+
 def is_pose(key: int) -> bool:
     return _POSE <= key < gtsam.symbol("y", 0)
 

@@ -5,11 +5,6 @@ import numpy as np
 from vio_gtsam._jit import kernel
 
 
-def median(values: np.ndarray) -> float:
-    """The upper median, with NaN as the largest value."""
-    return float(np.sort(values, axis=None)[values.size // 2])
-
-
 def distance(a_px: np.ndarray, b_px: np.ndarray) -> np.ndarray:
     difference = a_px - b_px
     return np.hypot(difference[..., 0], difference[..., 1])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from vio_gtsam._frontend.arrays import median
+from vio_gtsam._statistics import median
 from vio_gtsam._frontend.field_of_view import STEP_PX
 from vio_gtsam._frontend.patches import Pyramid
 from vio_gtsam._jit import kernel

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from vio_gtsam._frontend.arrays import distance, median
+from vio_gtsam._frontend.arrays import distance
+from vio_gtsam._statistics import median
 from vio_gtsam._frontend.patches import Pyramid
 from vio_gtsam._frontend.prediction import (
     gyro_rotation,

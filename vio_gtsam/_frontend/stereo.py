@@ -3,7 +3,8 @@
 import numpy as np
 
 from vio_gtsam._frontend import patches
-from vio_gtsam._frontend.arrays import inverted, median
+from vio_gtsam._frontend.arrays import inverted
+from vio_gtsam._statistics import median
 from vio_gtsam._frontend.field_of_view import FieldOfView
 from vio_gtsam._frontend.patches import Pyramid
 from vio_gtsam._frontend.prediction import patch_bearings, project_patches

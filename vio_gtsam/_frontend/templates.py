@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from vio_gtsam._frontend import patches
-from vio_gtsam._frontend.arrays import distance, inverted, median, stretch
+from vio_gtsam._frontend.arrays import distance, inverted, stretch
+from vio_gtsam._statistics import median
 from vio_gtsam._frontend.patches import Pyramid
 from vio_gtsam._geometry import transposed
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from vio_gtsam._estimator.frames import median
 from vio_gtsam._estimator.initialisation.start import NotYetError
 from vio_gtsam._estimator.window import Window
 from vio_gtsam._geometry import GRAVITY_M_S2, UP, rotated, transposed, unit
+from vio_gtsam._statistics import median
 
 _MIN_TRACKS = 8
 _REWEIGHTINGS = 4
@@ -24,8 +24,7 @@ def aligned_motion(window: Window, only_turns: bool) -> tuple[np.ndarray, np.nda
     )
     t_s = t_s[:, None] * 1e-9
     motions = [window.motion(slot) for slot in range(count)]
-    R = np.array([motion.attitude().matrix() for motion in motions])
-    lever_m = R @ window.T_body_cam[0, :3, 3]
+    lever_m = window.attitudes() @ window.T_body_cam[0, :3, 3]
     inertial_m = np.array([motion.position() for motion in motions]) + lever_m
     shape = np.zeros((count, 3)) if only_turns else _camera_path(*_keyframe_bearings(window))
 
@@ -45,11 +44,10 @@ def _keyframe_bearings(window: Window) -> tuple[np.ndarray, np.ndarray]:
     """The first camera's bearings in world axes (L, K, 3), and where there are any (L, K)."""
     features = [keyframe.frame.features[0] for keyframe in window.keyframes]
     track_id, counts = np.unique(np.concatenate([f.track_id for f in features]), return_counts=True)
-    R_body_cam = window.T_body_cam[0, :3, :3]
+    R_world_cam = window.attitudes() @ window.T_body_cam[0, :3, :3]
     u_world = np.zeros((len(track_id), len(features), 3))
     for slot, seen in enumerate(features):
-        R_world_cam = window.motion(slot).attitude().matrix() @ R_body_cam
-        u_world[track_id.searchsorted(seen.track_id), slot] = seen.u_cam @ R_world_cam.T
+        u_world[track_id.searchsorted(seen.track_id), slot] = seen.u_cam @ R_world_cam[slot].T
     u_world = u_world[counts >= 3]
     if len(u_world) < _MIN_TRACKS:
         raise NotYetError(f"{_MIN_TRACKS} tracks across three keyframes (there are {len(u_world)})")

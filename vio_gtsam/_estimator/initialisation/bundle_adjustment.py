@@ -7,7 +7,6 @@ import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve
 
 from vio_gtsam._estimator.fitting import DEFAULT_INVERSE_DEPTH, TrackFit, fit_tracks
-from vio_gtsam._estimator.frames import median
 from vio_gtsam._estimator.gauge import gauge_factor
 from vio_gtsam._estimator.initialisation.start import NotYetError
 from vio_gtsam._estimator.kept import KeptLandmarks
@@ -15,11 +14,13 @@ from vio_gtsam._estimator.smoother import graph_of
 from vio_gtsam._estimator.visual.batched import BatchedFamily
 from vio_gtsam._estimator.window import Window
 from vio_gtsam._factors import keys
+from vio_gtsam._statistics import median
 
 _MAX_ITERATIONS = 25
 _CONVERGED_CHI2 = 0.3
 _STEP_SHARES = (1.0, 0.4, 0.1)
 _CAUCHY_CHI2 = 16.0
+_TOLERATED_MEDIAN_CHI = 1.3  # a little above that of pure noise
 _GAUGE_NOISE = gtsam.noiseModel.Isotropic.Sigma(4, 1e-4)
 
 
@@ -28,6 +29,7 @@ class Adjusted:
     fit: TrackFit
     covariance: np.ndarray  # (9, 9) of the newest pose and velocity, given the oldest's gauge
     typical_inverse_depth: float
+    remaining_chi2: float  # what the last step promised; large if the search got stuck
 
 
 def adjust(window: Window, priors: list[gtsam.NonlinearFactor]) -> Adjusted:
@@ -49,7 +51,7 @@ def adjust(window: Window, priors: list[gtsam.NonlinearFactor]) -> Adjusted:
 
     fit, chi2 = evaluated()
     for _ in range(_MAX_ITERATIONS):
-        wanted_slack = max(slack * median(fit.chi) / 1.3, 1.0)
+        wanted_slack = max(slack * median(fit.chi) / _TOLERATED_MEDIAN_CHI, 1.0)
         if wanted_slack != slack:
             slack = wanted_slack
             fit, chi2 = evaluated()
@@ -75,7 +77,7 @@ def adjust(window: Window, priors: list[gtsam.NonlinearFactor]) -> Adjusted:
     covariance = newest.T @ cho_solve(cholesky, newest, check_finite=False)
     window.allow_for(fit.jitter_px)
     fit = fit_tracks(window, kept, inverse_depth) if slack > 1 else fit
-    return Adjusted(fit, covariance, fit.typical_inverse_depth(inverse_depth))
+    return Adjusted(fit, covariance, fit.typical_inverse_depth(inverse_depth), float(step @ pull))
 
 
 class _Layout:

@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from vio_gtsam._estimator.frames import MIN_SHARED_TRACKS, median, shared_bearings
+from vio_gtsam._estimator.frames import MIN_SHARED_TRACKS, shared_bearings
 from vio_gtsam._estimator.initialisation.start import NotYetError
 from vio_gtsam._estimator.window import Window
 from vio_gtsam._geometry import exp_so3, rotated, skew, transposed
+from vio_gtsam._statistics import median
 
 _ITERATIONS = 12
 _CONVERGED_RAD_S = 3e-4
@@ -46,7 +47,7 @@ def _pairs(window: Window) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarr
     """For P pairs of keyframes, padded to n tracks: both bearings in world axes (P, n, 3), a mask
     (P, n), and the turn of the later bearing per unit of bias (P, 3, 3)."""
     frames = [keyframe.frame for keyframe in window.keyframes]
-    R = np.array([window.motion(slot).attitude().matrix() for slot in range(len(frames))])
+    R = window.attitudes()
     R_world_cam = R @ window.T_body_cam[0, :3, :3]
     dt_s = np.diff([frame.t_imu_ns for frame in frames]) * 1e-9
     by_step = -(R[:-1] + R[1:]) / 2 * dt_s[:, None, None]

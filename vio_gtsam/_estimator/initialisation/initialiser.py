@@ -2,7 +2,7 @@
 
 from vio_gtsam._config.estimator import EstimatorSettings
 from vio_gtsam._estimator.frames import MIN_SHARED_TRACKS, Frame
-from vio_gtsam._estimator.initialisation.dynamic import dynamic_start
+from vio_gtsam._estimator.initialisation.dynamic import MIN_KEYFRAMES, dynamic_start
 from vio_gtsam._estimator.initialisation.start import NotYetError, Start, Stretch
 from vio_gtsam._estimator.initialisation.static import static_start
 from vio_gtsam._estimator.keyframes import is_due, update_interval_s
@@ -34,7 +34,8 @@ class Initialiser:
             raise NotYetError(self._missing)
         longest_ns = (self._settings.initialization.patience_s + _SPARE_S) * 1e9
         groups = [*self._stretch, self._group]
-        self._stretch = [group for group in groups if frame.t_ns - group[-1].t_ns <= longest_ns]
+        recent = sum(frame.t_ns - group[-1].t_ns <= longest_ns for group in groups)
+        self._stretch = groups[-max(recent + 1, MIN_KEYFRAMES) :]
         self._group = []
         reasons = []
         for method in self._methods:

@@ -15,7 +15,11 @@ from vio_gtsam._geometry import tangent_basis, transform, unit
 from vio_gtsam._sensors.rig import Rig
 from vio_gtsam._sensors.state import State
 
-Stretch = list[list[Frame]]  # frames in groups that each end with a keyframe; the first has one
+MAX_BIAS_SIGMAS = 5.0  # of its prior; a start that needs a larger bias is wrong
+
+Stretch = list[
+    list[Frame]
+]  # groups of frames, each ending in a keyframe; of the first, only that counts
 
 
 class NotYetError(Exception):

@@ -5,6 +5,7 @@ import numpy as np
 from vio_gtsam._config.estimator import EstimatorSettings
 from vio_gtsam._estimator.frames import MIN_SHARED_TRACKS
 from vio_gtsam._estimator.initialisation.start import (
+    MAX_BIAS_SIGMAS,
     NotYetError,
     Start,
     Stretch,
@@ -34,6 +35,12 @@ def static_start(rig: Rig, settings: EstimatorSettings, stretch: Stretch) -> Sta
     gyro_rad_s, accel_m_s2 = mean_readings(stretch)
     if abs((felt := np.linalg.norm(accel_m_s2)) - GRAVITY_M_S2) > _GRAVITY_TOLERANCE_M_S2:
         raise NotYetError(f"gravity at rest (the IMU feels {felt:.2f} m/s², not {GRAVITY_M_S2})")
+
+    limit_rad_s = MAX_BIAS_SIGMAS * settings.priors.gyro_bias_rad_s
+    if (rate_rad_s := np.abs(gyro_rad_s).max()) > limit_rad_s:
+        raise NotYetError(
+            f"a gyro at rest (it reads {rate_rad_s:.2f} rad/s, limit {limit_rad_s:g})"
+        )
 
     first = level_state(accel_m_s2, gyro_rad_s)
     window = propagated_window(rig, settings, stretch, first)

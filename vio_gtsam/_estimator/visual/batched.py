@@ -64,12 +64,20 @@ class BatchedFamily:
         if is_kept.any():
             index, R, S = kept_index[tracks[is_kept]], system.R[is_kept], system.S[is_kept]
             latest = Points(*(array[tracks[is_kept]] for array in fit.fitted.points))
-            # The marginal prior knows how a landmark follows the gauge at its first estimate, and
-            # the newest pose's columns make up the difference. Yaw is what FEJ is for.
             first = latest._replace(landmark=self._kept.first.landmark[index])
-            difference = R @ (landmark_by_twist(latest) - landmark_by_twist(first))
-            difference[:, :, :3] *= fej
-            S[:, :, 6 * fit.fitted.poses - 6 : 6 * fit.fitted.poses] += difference
+            newest = slice(6 * fit.fitted.poses - 6, 6 * fit.fitted.poses)
+            S[:, :, newest] += R @ _nullspace_correction(latest, first, fej)
             landmarks = self._kept.key[index].tolist()
             factors += chart.landmark_factors(landmarks, latest.landmark, R, S[:, :, columns])
         return factors
+
+
+def _nullspace_correction(latest: Points, first: Points, fej: bool) -> np.ndarray:
+    """(M, 3, 6): what one pose's twist must add to the landmarks' steps to keep the gauge free.
+
+    The marginal prior knows how a landmark follows the gauge at its first estimate. A world point
+    follows a translation alike wherever it is, so only the rotation's part is FEJ's doing.
+    """
+    difference = landmark_by_twist(latest) - landmark_by_twist(first)
+    difference[:, :, :3] *= fej
+    return difference
