@@ -12,8 +12,8 @@ from vio_gtsam._estimator.frames import Frame, features_of
 from vio_gtsam._estimator.imu_buffer import ImuBuffer
 from vio_gtsam._estimator.initialisation.start import propagated_window
 from vio_gtsam._geometry import log_so3, nearest_rotation
-from vio_gtsam._simulation.simulator import Simulation
 from vio_gtsam._sensors.state import state_at
+from vio_gtsam._simulation.simulator import Simulation
 
 FROM_TRUTH = {"initialization": {"method": "groundtruth"}}
 EXACT = {

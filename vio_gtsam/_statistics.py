@@ -4,5 +4,5 @@ import numpy as np
 
 
 def median(values: np.ndarray) -> float:
-    """The upper median of at least one value."""
-    return float(np.partition(values, len(values) // 2)[len(values) // 2])
+    """The upper median of at least one value, with NaN as the largest."""
+    return float(np.partition(values, values.size // 2, axis=None)[values.size // 2])

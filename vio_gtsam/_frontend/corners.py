@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from vio_gtsam._statistics import median
 from vio_gtsam._frontend.field_of_view import STEP_PX
 from vio_gtsam._frontend.patches import Pyramid
 from vio_gtsam._jit import kernel
+from vio_gtsam._statistics import median
 
 _LEVEL = 1  # half resolution: a quarter of the work, and corners that survive blur
 _SCALE = 1 << _LEVEL

@@ -6,9 +6,9 @@ import numpy as np
 
 from vio_gtsam._frontend import patches
 from vio_gtsam._frontend.arrays import distance, inverted, stretch
-from vio_gtsam._statistics import median
 from vio_gtsam._frontend.patches import Pyramid
 from vio_gtsam._geometry import transposed
+from vio_gtsam._statistics import median
 
 _WARP_STIFFNESS = 0.5  # the pull toward the predicted warp, against an equalised patch's cost
 _PRIOR = np.diag([1e-6] * 2 + [_WARP_STIFFNESS] * 4)

@@ -33,7 +33,7 @@ _DPI = 100
 _LIMITS = {
     "seed": (0, 2**32),
     "trials": (1, 100_000),
-    "duration_s": (5, 3600),
+    "duration_s": (6, 3600),
     "workers": (1, 4096),
 }
 
