@@ -173,6 +173,17 @@ def test_a_start_from_bare_poses_waits_for_them(recording):
         pipeline.run(config, recording=replace(recording, groundtruth=None))
 
 
+def test_a_start_from_truth_is_on_the_cameras_clock(recording):
+    late = replace(
+        recording,
+        rig=replace(recording.rig, time_offset_s=0.1),
+        imu=replace(recording.imu, t_ns=recording.imu.t_ns + 100_000_000),
+    )
+    config = vio_gtsam.load_config(CONFIG, {"initialization.method": "groundtruth"})
+    first = pipeline.run(config, recording=late).trajectory.T_world_body[0]
+    np.testing.assert_allclose(first, recording.groundtruth.T_world_body[0], atol=1e-3)
+
+
 def test_a_fault_in_the_input_stops_the_run(recording):
     in_g = replace(recording.imu, accel_m_s2=recording.imu.accel_m_s2 / 9.81)
     with pytest.raises(InputError, match="accel_unit"):

@@ -92,7 +92,7 @@ class Playback:
         """None if the run is to start from ground truth, and there is none yet."""
         rig, state = self.recording.rig, None
         if self._truth is not None:
-            state = true_state(self._truth, t_ns, rig.time_offset_s)
+            state = true_state(self._truth, t_ns)
             if state is None:
                 return None
         stream = Stream(rig, self.config, state)

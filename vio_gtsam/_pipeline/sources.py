@@ -1,5 +1,6 @@
 """The recording that a configuration names, and the true first state for studies."""
 
+import logging
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from vio_gtsam._evaluation.association import interpolate
 from vio_gtsam._pipeline.imu_queue import spanning
 from vio_gtsam._sensors.state import State, Trajectory
 
+_log = logging.getLogger("vio_gtsam")
 _SIMULATION_INPUTS = {"path", "calibration", "groundtruth"}
 
 
@@ -25,6 +27,8 @@ def load_recording(config: Config) -> Recording:
         return _from_first_frame(simulated_recording(config))
     from vio_gtsam._datasets.loading import open_recording
 
+    if unused := config.simulation.model_dump(exclude_defaults=True):
+        _log.warning("simulation.%s is ignored: it applies to `sim` only.", next(iter(unused)))
     return open_recording(config.dataset)
 
 
@@ -70,9 +74,9 @@ def starting_truth(recording: Recording) -> Trajectory:
     return replace(truth, v_world_m_s=np.gradient(truth.T_world_body[:, :3, 3], t_s, axis=0))
 
 
-def true_state(truth: Trajectory, t_ns: int, time_offset_s: float) -> State | None:
-    """At a frame's stamp, or None if it is not known there. Unknown biases are zero."""
-    at, served = interpolate(truth, np.array([t_ns + round(time_offset_s * 1e9)]))
+def true_state(truth: Trajectory, t_ns: int) -> State | None:
+    """At a frame's own stamp, as in scoring; None if not known there. Unknown biases are zero."""
+    at, served = interpolate(truth, np.array([t_ns]))
     if not served[0]:
         return None
     vectors = at.v_world_m_s, at.gyro_bias_rad_s, at.accel_bias_m_s2
