@@ -112,7 +112,8 @@ def test_vins_files_and_their_per_sample_noise(tmp_path):
     assert at_100_hz.gyro_random_walk == pytest.approx(2e-6 / 10)
 
 
-def test_basalt(tmp_path):
+@pytest.mark.parametrize("scale_error", [0, 0.01])
+def test_basalt(tmp_path, caplog, scale_error):
     def pose(T):
         values = [*T[:3, 3], *Rotation.from_matrix(T[:3, :3]).as_quat()]
         return dict(zip(["px", "py", "pz", "qx", "qy", "qz", "qw"], values, strict=True))
@@ -128,9 +129,12 @@ def test_basalt(tmp_path):
         "gyro_bias_std": [2e-5] * 3,
         "accel_bias_std": [3e-3] * 3,
         "cam_time_offset_ns": 4_000_000,
+        "calib_accel_bias": [0.1, 0.2, 0.3, scale_error, *[0] * 5],
+        "calib_gyro_bias": [0.01] * 3 + [0] * 9,
     }
     (tmp_path / "calibration.json").write_text(json.dumps({"value0": content}, indent="\t"))
     assert_same_rig(read_rig(tmp_path), with_model(DoubleSphere(*LENS, -0.2, 0.57)))
+    assert ("not applied" in caplog.text) == bool(scale_error)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Basalt's JSON calibration."""
 
+import logging
 from itertools import count, takewhile
 from typing import Any
 
@@ -15,6 +16,8 @@ from vio_gtsam._sensors.cameras import (
 from vio_gtsam._sensors.rig import CameraModel
 from vio_gtsam._text.decoding import File
 
+logger = logging.getLogger("vio_gtsam")
+
 # By camera_type: the class, and its parameters beyond fx, fy, cx, cy.
 _MODELS = {
     "pinhole": (RadialTangential, ()),
@@ -25,6 +28,9 @@ _MODELS = {
 }
 # In spite of their names these are continuous-time densities. In the order of NOISE_KEYS.
 _NOISE = ("gyro_noise_std", "accel_noise_std", "gyro_bias_std", "accel_bias_std")
+# How many numbers each holds: a bias for each axis, then scale and misalignment.
+_IMU_INTRINSICS = {"calib_accel_bias": 9, "calib_gyro_bias": 12}
+_AXES = 3
 
 
 def matches(fields: Fields) -> bool:
@@ -48,7 +54,15 @@ def read(fields: Fields, file: File) -> Calibration:
     keys = zip(NOISE_KEYS, _NOISE, strict=True)
     noise = {name: rig.positive(key) for name, key in keys if key in rig}
     rate_hz = rig.positive("imu_update_rate") if "imu_update_rate" in rig else None
+    _warn_of_intrinsics(rig)
     return Calibration(fields.source, cameras, noise, rate_hz)
+
+
+def _warn_of_intrinsics(rig: Fields) -> None:
+    """Biases need no warning, since they are estimated."""
+    given = [rig.numbers(key, size) for key, size in _IMU_INTRINSICS.items() if key in rig]
+    if any(any(numbers[_AXES:]) for numbers in given):
+        logger.warning(f"{rig.source}: the IMU's scale and misalignment terms are not applied.")
 
 
 def _model(lens: Fields, size_px: tuple[int, int]) -> CameraModel:
