@@ -1,6 +1,7 @@
 """The `vio-gtsam` command. It parses arguments and prints; heavy imports wait until needed."""
 
 import gc
+import io
 import os
 import sys
 
@@ -18,6 +19,8 @@ def main() -> None:
     """The one place where errors become exit statuses."""
     os.environ.update(dict.fromkeys(_BLAS_THREAD_VARIABLES, "1"))  # before numpy loads
     gc.set_threshold(_ALLOCATIONS_PER_COLLECTION)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # not every terminal has every letter
     interruption.listen()
     try:
         from vio_gtsam._cli.app import app

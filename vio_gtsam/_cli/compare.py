@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from vio_gtsam._cli.options import Assignments, Overwrite, Presets, configured
+from vio_gtsam._cli.options import Assignments, Overwrite, Presets, configured, user_path
 from vio_gtsam._errors import EstimationError
 
 _MOST_WARNINGS = 10
@@ -36,7 +36,11 @@ def compare(
     ] = None,
     out: Annotated[
         Path | None,
-        typer.Option(metavar="DIR", help="The comparison's folder. Give it again to resume."),
+        typer.Option(
+            metavar="DIR",
+            parser=user_path,
+            help="The comparison's folder. Give it again to resume.",
+        ),
     ] = None,
     assignments: Assignments = None,
     presets: Presets = None,

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from vio_gtsam._cli.options import Assignments, Overwrite, configured
+from vio_gtsam._cli.options import Assignments, Overwrite, configured, user_path
 from vio_gtsam._errors import InputError
 
 _SCORES = "evaluation.json"
@@ -26,7 +26,10 @@ def evaluate(
     ] = None,
     assignments: Assignments = None,
     out: Annotated[
-        Path | None, typer.Option(metavar="DIR", help=f"Save {_SCORES} and evo's archives here.")
+        Path | None,
+        typer.Option(
+            metavar="DIR", parser=user_path, help=f"Save {_SCORES} and evo's archives here."
+        ),
     ] = None,
     overwrite: Overwrite = False,
 ) -> None:

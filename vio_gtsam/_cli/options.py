@@ -1,5 +1,7 @@
 """The arguments that several commands share."""
 
+import os
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -29,6 +31,11 @@ Presets = Annotated[
 Overwrite = Annotated[
     bool, typer.Option("--overwrite", help="Replace an earlier result in the --out folder.")
 ]
+
+
+def user_path(text: str) -> Path:
+    """Shells leave the ~ of `--out=~/results` as it is."""
+    return Path(os.path.expanduser(text))
 
 
 def configured(

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from vio_gtsam._cli.interruption import interruption
-from vio_gtsam._cli.options import Assignments, Overwrite, Presets, Source, configured
+from vio_gtsam._cli.options import Assignments, Overwrite, Presets, Source, configured, user_path
 from vio_gtsam._cli.terminal import progress_bar
 from vio_gtsam._errors import EstimationError
 
@@ -15,7 +15,11 @@ def run(
     source: Source,
     out: Annotated[
         Path | None,
-        typer.Option(metavar="DIR", help="The run's folder. Default: results/runs/<name>-<time>."),
+        typer.Option(
+            metavar="DIR",
+            parser=user_path,
+            help="The run's folder. Default: results/runs/<name>-<time>.",
+        ),
     ] = None,
     gauge: Annotated[str | None, typer.Option(metavar="MODE", help="fixed, prior or free.")] = None,
     assignments: Assignments = None,

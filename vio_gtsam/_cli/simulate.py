@@ -5,14 +5,18 @@ from typing import Annotated
 
 import typer
 
-from vio_gtsam._cli.options import Assignments, Overwrite, Presets
+from vio_gtsam._cli.options import Assignments, Overwrite, Presets, user_path
 from vio_gtsam._errors import InputError
 
 
 def simulate(
     out: Annotated[
         Path | None,
-        typer.Option(metavar="DIR", help="The folder. Default: results/runs/simulation-<time>."),
+        typer.Option(
+            metavar="DIR",
+            parser=user_path,
+            help="The folder. Default: results/runs/simulation-<time>.",
+        ),
     ] = None,
     assignments: Assignments = None,
     presets: Presets = None,

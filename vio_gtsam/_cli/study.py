@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from vio_gtsam._cli.options import Overwrite
+from vio_gtsam._cli.options import Overwrite, user_path
 
 
 def study(
@@ -16,7 +16,9 @@ def study(
             help="gauge, weights, covariance, observability, consistency or bundle-adjustment.",
         ),
     ],
-    out: Annotated[Path | None, typer.Option(metavar="DIR", help="The study's folder.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", parser=user_path, help="The study's folder.")
+    ] = None,
     seed: Annotated[int, typer.Option(metavar="N", help="The first trial's seed.")] = 0,
     trials: Annotated[
         int | None, typer.Option(metavar="N", help="Monte Carlo trials. Default: the study's own.")

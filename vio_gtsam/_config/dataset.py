@@ -3,11 +3,12 @@
 from pathlib import Path
 from typing import Literal
 
-from pydantic import Field, NonNegativeInt, PositiveFloat, field_validator
+from pydantic import Field, NonNegativeInt, field_validator
 
 from vio_gtsam._config.section import Section
 
 SAMPLE_NAME = "v101"
+MIN_NOISE, MAX_NOISE = 1e-12, 1e3  # far beyond any IMU's densities, on both sides
 MAX_SECONDS = 4e9  # sums of two such times still fit 64-bit nanoseconds
 
 Axis = Literal["x", "y", "z", "-x", "-y", "-z"]
@@ -27,13 +28,13 @@ class TopicSettings(Section):
 class ImuNoiseSettings(Section):
     """Continuous-time densities, named as in Kalibr's imu.yaml. Each replaces the calibration's."""
 
-    gyroscope_noise_density: PositiveFloat | None = None
+    gyroscope_noise_density: float | None = Field(default=None, ge=MIN_NOISE, le=MAX_NOISE)
     """In rad/s/√Hz."""
-    accelerometer_noise_density: PositiveFloat | None = None
+    accelerometer_noise_density: float | None = Field(default=None, ge=MIN_NOISE, le=MAX_NOISE)
     """In m/s²/√Hz."""
-    gyroscope_random_walk: PositiveFloat | None = None
+    gyroscope_random_walk: float | None = Field(default=None, ge=MIN_NOISE, le=MAX_NOISE)
     """In rad/s²/√Hz."""
-    accelerometer_random_walk: PositiveFloat | None = None
+    accelerometer_random_walk: float | None = Field(default=None, ge=MIN_NOISE, le=MAX_NOISE)
     """In m/s³/√Hz."""
 
 

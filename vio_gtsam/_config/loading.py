@@ -19,6 +19,7 @@ SIMULATION = Path("sim")
 _SHORT_NAMES = (str(SIMULATION), SAMPLE_NAME)
 _YAML_SUFFIXES = (".yaml", ".yml")
 _MAX_EXTENDS_DEPTH = 32
+_CALIBRATION_KEYS = {"cam0", "T_BS", "model_type", "cam0_calib"}
 
 
 class _Entry(NamedTuple):
@@ -90,6 +91,11 @@ def _file_entries(path: Path, extended_by: tuple[Path, ...] = ()) -> dict[str, _
     if not isinstance(content, dict | None):
         raise InputError(f"{path}: expected `key: value` settings, as `vio-gtsam config` prints.")
     settings, folder = dict(content or {}), path.absolute().parent
+    if _CALIBRATION_KEYS & settings.keys():
+        raise InputError(
+            f"{path} is a calibration, not a config. Name the recording, and add "
+            f"--set dataset.calibration={path}"
+        )
     inherited = {}
     if (base := settings.pop("extends", None)) is not None:
         inherited = _file_entries(_locate(base, folder, f"{path}: extends"), chain)
@@ -170,6 +176,8 @@ def _explained(error: ValidationError, entries: dict[str, _Entry]) -> str:
         place = ".".join(map(str, problem["loc"]))
         key = next((key for key in entries if f"{place}.".startswith(f"{key}.")), place)
         reason = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
+        if problem["type"] == "tuple_type":
+            reason = "should be a list, in square brackets"
         reasons.setdefault(key, []).append(reason)
     lines = []
     for key, found in reasons.items():

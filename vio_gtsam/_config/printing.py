@@ -103,7 +103,7 @@ def _allowed(key: str) -> str:
         for constraint in field.metadata
         if hasattr(constraint, name)
     ]
-    return ", ".join([*_choices(field.annotation), *bounds])
+    return ", ".join([*dict.fromkeys(_choices(field.annotation)), *bounds])
 
 
 def _choices(annotation: Any) -> list[str]:

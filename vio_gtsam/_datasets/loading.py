@@ -1,8 +1,10 @@
 """Opens a recording of any format, and applies the dataset settings to it."""
 
 import logging
+import os
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -26,6 +28,7 @@ logger = logging.getLogger("vio_gtsam")
 _MAX_RIG_OFFSET_S = 1.0
 # The estimated time offset may ask for samples a little after the last frame.
 _IMU_AFTER_LAST_FRAME_S = 0.5
+_MAX_SUGGESTIONS = 3
 
 
 def open_recording(settings: DatasetSettings) -> Recording:
@@ -72,7 +75,23 @@ def _format_of(path: Path) -> Format:
         if candidate.matches(path):
             return candidate
     known = "".join(f"\n  {candidate.DESCRIPTION}" for candidate in FORMATS)
-    raise InputError(f"{path} is not a recording in a known format. These are:{known}")
+    nearby = " or ".join(_recordings_near(path))
+    hint = f"\nDid you mean {nearby}?" if nearby else ""
+    raise InputError(f"{path} is not a recording in a known format. These are:{known}{hint}")
+
+
+def _recordings_near(path: Path) -> list[str]:
+    """Those in a folder, or else the one that the path is a part of."""
+    inside = sorted(path.glob("[!.]*")) if path.is_dir() else []
+    for places in inside, [path.parent]:
+        found = (place for place in places if _is_recording(place))
+        if names := [str(place) for place in islice(found, _MAX_SUGGESTIONS)]:
+            return names
+    return []
+
+
+def _is_recording(path: Path) -> bool:
+    return os.access(path, os.R_OK) and any(candidate.matches(path) for candidate in FORMATS)
 
 
 def _rig(source: Source, imu: ImuSamples, settings: DatasetSettings) -> Rig:

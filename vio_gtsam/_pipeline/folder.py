@@ -1,5 +1,6 @@
 """A run's folder: its name, the files that are ours, and how they are replaced."""
 
+import errno
 import os
 import re
 from collections.abc import Iterator
@@ -95,7 +96,8 @@ def replace_text(path: Path, text: str) -> None:
     unfinished = path.with_name(f".{path.name}.{os.getpid()}")
     with writing(path):
         try:
-            unfinished.write_text(text, encoding="utf-8")
+            # A name from the file system need not be valid Unicode.
+            unfinished.write_text(text, encoding="utf-8", errors="backslashreplace")
             unfinished.replace(path)
         finally:
             unfinished.unlink(missing_ok=True)
@@ -110,6 +112,6 @@ def writing(path: Path) -> Iterator[None]:
 
 
 def unwritable(path: Path, error: OSError) -> InputError:
-    return InputError(
-        f"Cannot write {path}: {error.strerror or error}. Make room there, or choose another --out."
-    )
+    is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    remedy = "Make room there, or choose" if is_full else "Choose"
+    return InputError(f"Cannot write {path}: {error.strerror or error}. {remedy} another --out.")

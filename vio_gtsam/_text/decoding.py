@@ -32,6 +32,8 @@ def open_text(file: File) -> Iterator[TextIO]:
     Bytes of a legacy code page become UNDECODABLE: harmless in a comment, never part of a number.
     """
     try:
+        if file.is_dir() and file.exists():
+            raise InputError(f"{file} is a folder, not a regular file. Name the file in it.")
         if not file.is_file():
             problem = "is not a regular file" if file.exists() else "does not exist"
             raise InputError(f"{file} {problem}. Check the path.")

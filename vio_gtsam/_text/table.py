@@ -265,7 +265,7 @@ class Table:
             try:
                 values.append(self._parse_cell(cells[position], column))
             except ValueError:
-                wanted = "whole number" if column and column.kind is int else "number"
+                wanted = "signed 64-bit whole number" if column and column.kind is int else "number"
                 problem = f"a {wanted} for {column.name}" if column else f"a time in {self.unit}"
                 raise InputError(
                     f"{self.file}, line {line}: {cells[position][:_STAMP_CHARACTERS]!r} is not "
