@@ -186,3 +186,9 @@ def test_the_euroc_rig_agrees_across_formats(data, name, tolerance_m, tolerance_
         difference = inverse(expected.T_body_cam) @ camera.T_body_cam
         assert np.linalg.norm(difference[:3, 3]) < tolerance_m
         assert np.degrees(np.linalg.norm(log_so3(difference[:3, :3]))) < tolerance_deg
+
+
+def test_noise_that_no_imu_has_is_refused(tmp_path):
+    write_kalibr(replace(RIG, imu=replace(RIG.imu, gyro_random_walk=1e-300)), tmp_path)
+    with pytest.raises(InputError, match="gyroscope_random_walk 1e-300"):
+        read_rig(tmp_path)

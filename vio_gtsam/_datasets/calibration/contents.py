@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from vio_gtsam._config.dataset import MAX_NOISE, MIN_NOISE
 from vio_gtsam._errors import InputError
 from vio_gtsam._sensors.rig import Camera, CameraModel, ImuNoise, Rig
 
@@ -59,6 +60,11 @@ class Calibration:
             raise InputError(
                 f"{self.source} lacks the IMU's noise: {', '.join(missing)}. Put Kalibr's imu.yaml "
                 f"beside it, or give each value as in --set dataset.imu_noise.{missing[0]}=VALUE."
+            )
+        if absurd := [key for key in NOISE_KEYS if not MIN_NOISE <= noise[key] <= MAX_NOISE]:
+            raise InputError(
+                f"The IMU of {self.source} has the {absurd[0]} {noise[absurd[0]]:g}. "
+                f"Give a value from {MIN_NOISE:g} to {MAX_NOISE:g}."
             )
         gyro, accel, gyro_walk, accel_walk = (noise[key] for key in NOISE_KEYS)
         imu = ImuNoise(gyro, accel, gyro_walk, accel_walk, self.imu_rate_hz)
