@@ -202,3 +202,14 @@ def test_every_public_name_exists_and_is_documented():
     for name in vio_gtsam.__all__:
         assert getattr(vio_gtsam, name).__name__ == name
         assert f"`{name}`" in page
+
+
+def test_a_start_from_ground_truth_waits_for_the_imu():
+    settings = {"simulation.duration_s": 4, "initialization.method": "groundtruth"}
+    config = vio_gtsam.load_config("sim", settings)
+    recording = vio_gtsam.load_recording(config)
+
+    result = pipeline.run(config, recording=replace(recording, imu=recording.imu[55:]))
+
+    assert result.trajectory.t_ns[0] == recording.frame_t_ns[6]
+    assert result.metrics["ate_rmse_m"] < 0.02

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 from vio_gtsam import Estimate, InputError, State, Status, load_config
 from vio_gtsam._geometry import transform
 from vio_gtsam._pipeline import folder
-from vio_gtsam._pipeline.imu_queue import ImuQueue, spanning
+from vio_gtsam._pipeline.imu_queue import ImuQueue
 from vio_gtsam._pipeline.metrics import collected_warnings
 from vio_gtsam._pipeline.read_ahead import read_ahead
 from vio_gtsam._pipeline.rows import RowWriter
@@ -46,7 +46,7 @@ def test_the_queue_sorts_and_drops():
     ("span", "expected"), [((20, 30), [20, 30]), ((19, 21), [10, 20, 30]), ((0, 5), [10])]
 )
 def test_spanning_includes_the_samples_around_the_span(span, expected):
-    assert spanning(samples(10, 20, 30, 40), *span).t_ns.tolist() == expected
+    assert samples(10, 20, 30, 40).spanning(*span).t_ns.tolist() == expected
 
 
 def test_read_ahead_keeps_order_and_passes_errors_on():

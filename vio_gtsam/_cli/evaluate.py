@@ -52,7 +52,7 @@ def evaluate(
         evaluation = metrics.evaluate(*trajectories, config.evaluation)
     except InputError as error:
         raise InputError(f"{estimate_file} against {groundtruth}: {error}") from None
-    print(evaluation.summary(), flush=True)
+    print(evaluation.summary(covered=" of the ground truth"), flush=True)
     if out is not None:
         clear(out, own_files)
         replace_text(out / _SCORES, json.dumps(evaluation.as_dict(), indent=2) + "\n")

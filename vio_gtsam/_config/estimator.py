@@ -141,7 +141,7 @@ class InitializationSettings(Section):
 class ImuSettings(Section):
     """How far the IMU is trusted."""
 
-    noise_scale: float = Field(6.0, gt=0, le=1e3)
+    noise_scale: float = Field(6.0, ge=1e-3, le=1e3)
     """Multiplies the calibration's white-noise densities. 1 suits simulation."""
 
 

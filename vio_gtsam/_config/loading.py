@@ -138,6 +138,8 @@ def _unknown(key: str) -> str:
         pairs = (key, candidate), (key.rpartition(".")[2], candidate.rpartition(".")[2])
         return sum(difflib.SequenceMatcher(None, a.lower(), b).ratio() for a, b in pairs)
 
+    if key == "extends":
+        return "extends belongs in a YAML file. Elsewhere, name the file as a preset (--preset)."
     nearest = max([*SETTINGS, *SECTIONS, "extends"], key=likeness)
     return f"unknown setting {key}. Did you mean {nearest}? `vio-gtsam config` lists them all."
 

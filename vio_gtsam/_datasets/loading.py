@@ -127,9 +127,7 @@ def _imu_for(frame_t_ns: np.ndarray, imu: ImuSamples) -> ImuSamples:
     """From the last sample at or before the first frame, whose stamps are on the IMU's clock."""
     if not _overlap(frame_t_ns, imu.t_ns):
         return imu  # whole, so that the diagnosis can say how far apart the clocks are
-    first = np.searchsorted(imu.t_ns, frame_t_ns[0], side="right") - 1
-    last = np.searchsorted(imu.t_ns, frame_t_ns[-1] + _ns(_IMU_AFTER_LAST_FRAME_S))
-    return imu[max(first, 0) : last + 1]
+    return imu.spanning(frame_t_ns[0], frame_t_ns[-1] + _ns(_IMU_AFTER_LAST_FRAME_S))
 
 
 def _groundtruth(source: Source, settings: DatasetSettings) -> Trajectory | None:

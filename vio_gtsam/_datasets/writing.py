@@ -20,7 +20,7 @@ def _headings(name: str, unit: str, axes: str = "xyz") -> list[str]:
 
 
 _IMU_HEADINGS = _headings("w_RS_S", "rad s^-1") + _headings("a_RS_S", "m s^-2")
-_STATE_HEADINGS = (
+STATE_HEADINGS = (
     _headings("p_RS_R", "m")
     + _headings("q_RS", "", "wxyz")
     + _headings("v_RS_R", "m s^-1")
@@ -91,7 +91,7 @@ def _write_all_but_frames(
     _write_table(imu_file, _IMU_HEADINGS, imu.t_ns, np.hstack([imu.gyro_rad_s, imu.accel_m_s2]))
     if truth := recording.groundtruth:
         states = _states(truth)
-        _write_table(truth_file, _STATE_HEADINGS[: states.shape[1]], truth.t_ns, states)
+        _write_table(truth_file, STATE_HEADINGS[: states.shape[1]], truth.t_ns, states)
 
 
 def _states(trajectory: Trajectory) -> np.ndarray:

@@ -13,6 +13,7 @@ _STATED_RATE_FACTOR = 1.5
 _GAP_PERIODS = 4.5
 _BURST_PERIODS, _BURST_SHARE = 0.2, 0.2
 _LEAST_COVERED_SHARE = 0.9
+_SAME_START_S = 1.0
 
 
 def stamp_findings(recording: Recording, dataset: DatasetSettings) -> list[Finding]:
@@ -91,4 +92,6 @@ def _overlap(recording: Recording, dataset: DatasetSettings) -> Finding:
     )
     setting = remedies.time_offset(dataset, recording.rig, lead_s)
     remedy = f"If both started together, their clocks differ. {setting}"
+    if covered and abs(lead_s) < _SAME_START_S:
+        remedy = "The IMU data end early. Cut the recording there, with dataset.duration_s."
     return Finding("warning" if covered else "error", "clock overlap", evidence, remedy)

@@ -84,11 +84,11 @@ class Evaluation:
             },
         }
 
-    def summary(self) -> str:
+    def summary(self, covered: str = "") -> str:
         """A few lines to print."""
         aligned = ALIGNMENT_WORDS[self.alignment_name]
         ate = f"{self.ate.rmse_m:.4f} m, {self.ate.rmse_deg:.2f} deg ({aligned})"
-        lines = [("ATE", f"{ate}, coverage {self.coverage:.1%}")]
+        lines = [("ATE", f"{ate}, coverage {self.coverage:.1%}{covered}")]
         others = {"se3": self.ate_rmse_m, "posyaw": self.ate_posyaw_rmse_m}
         for name, words in ALIGNMENT_WORDS.items():
             if name in others and name != self.alignment_name:

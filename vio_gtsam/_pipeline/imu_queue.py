@@ -10,17 +10,6 @@ _log = logging.getLogger("vio_gtsam")
 _BEFORE_ANY_STAMP_NS = -(2**63)
 
 
-def first_at_or_after(imu: ImuSamples, t_ns: int) -> int:
-    """The row of that sample, or the number of rows if there is none."""
-    return int(imu.t_ns.searchsorted(t_ns))
-
-
-def spanning(imu: ImuSamples, start_ns: int, end_ns: int) -> ImuSamples:
-    """From the last sample at or before `start_ns` to the first at or after `end_ns`."""
-    first = max(first_at_or_after(imu, start_ns + 1) - 1, 0)
-    return imu[first : first_at_or_after(imu, end_ns) + 1]
-
-
 class ImuQueue:
     """Sorts late samples in, and drops those that are repeated, not finite, or too late."""
 
@@ -55,15 +44,15 @@ class ImuQueue:
     def take_until(self, t_ns: int) -> ImuSamples:
         """Those not yet taken, up to the first at or after `t_ns`."""
         kept = self.samples()
-        first = first_at_or_after(kept, self._taken_until_ns + 1)
-        taken = kept[first : first_at_or_after(kept, t_ns) + 1]
+        first = kept.first_at_or_after(self._taken_until_ns + 1)
+        taken = kept[first : kept.first_at_or_after(t_ns) + 1]
         if len(taken):
             self._taken_until_ns = int(taken.t_ns[-1])
         return taken
 
     def forget_before(self, t_ns: int) -> None:
         """Keeps the last sample at or before `t_ns`, to interpolate, and any not yet taken."""
-        self._sorted = spanning(self.samples(), min(t_ns, self._taken_until_ns), self.newest_ns)
+        self._sorted = self.samples().spanning(min(t_ns, self._taken_until_ns), self.newest_ns)
 
     def _warn_once_if(self, dropped: bool) -> None:
         if dropped and not self._warned:

@@ -89,11 +89,11 @@ class Playback:
             self._announce(estimate)
 
     def _start(self, t_ns: int) -> Stream | None:
-        """None if the run is to start from ground truth, and there is none yet."""
+        """None if the run is to start from ground truth, and that or the IMU has not begun."""
         rig, state = self.recording.rig, None
         if self._truth is not None:
             state = true_state(self._truth, t_ns)
-            if state is None:
+            if state is None or t_ns + round(rig.time_offset_s * 1e9) < self.recording.imu.t_ns[0]:
                 return None
         stream = Stream(rig, self.config, state)
         stream.add_imu(self.recording.imu)

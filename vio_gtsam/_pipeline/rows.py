@@ -5,6 +5,7 @@ import os
 from collections.abc import Iterable
 from pathlib import Path
 
+from vio_gtsam._datasets.writing import STATE_HEADINGS
 from vio_gtsam._estimator.results import Estimate
 from vio_gtsam._pipeline.folder import unwritable, writing
 from vio_gtsam._sensors.state import State
@@ -14,13 +15,7 @@ _TUM_HEADER = "# t x y z qx qy qz qw\n"
 # The trajectory comes last: after a kill, each of its rows is in the other files too.
 _HEADERS = {
     "frames.csv": "t_ns,status,keyframe,tracks,inliers\n",
-    "states.csv": (
-        "#timestamp [ns],p_RS_R_x [m],p_RS_R_y [m],p_RS_R_z [m],"
-        "q_RS_w [],q_RS_x [],q_RS_y [],q_RS_z [],"
-        "v_RS_R_x [m s^-1],v_RS_R_y [m s^-1],v_RS_R_z [m s^-1],"
-        "b_w_RS_S_x [rad s^-1],b_w_RS_S_y [rad s^-1],b_w_RS_S_z [rad s^-1],"
-        "b_a_RS_S_x [m s^-2],b_a_RS_S_y [m s^-2],b_a_RS_S_z [m s^-2]\n"
-    ),
+    "states.csv": ",".join(["#timestamp [ns]", *STATE_HEADINGS]) + "\n",
     "covariance.csv": "# t," + ",".join(f"{a}_{b}" for a in _POSE_AXES for b in _POSE_AXES) + "\n",
     "trajectory_smoothed.tum": _TUM_HEADER,
     "trajectory.tum": _TUM_HEADER,

@@ -10,8 +10,7 @@ from vio_gtsam._config.schema import Config
 from vio_gtsam._datasets.recording import Recording
 from vio_gtsam._errors import InputError
 from vio_gtsam._evaluation.association import interpolate
-from vio_gtsam._pipeline.imu_queue import spanning
-from vio_gtsam._sensors.state import State, Trajectory
+from vio_gtsam._sensors.state import State, Trajectory, state_at
 
 _log = logging.getLogger("vio_gtsam")
 _SIMULATION_INPUTS = {"path", "calibration", "groundtruth"}
@@ -52,7 +51,7 @@ def simulated_recording(config: Config) -> Recording:
 def _from_first_frame(recording: Recording) -> Recording:
     """As a recording on disk is read, so that a simulation runs alike from memory and from disk."""
     first_ns = int(recording.frame_t_ns[0]) + round(recording.rig.time_offset_s * 1e9)
-    return replace(recording, imu=spanning(recording.imu, first_ns, int(recording.imu.t_ns[-1])))
+    return replace(recording, imu=recording.imu.spanning(first_ns, int(recording.imu.t_ns[-1])))
 
 
 def starting_truth(recording: Recording) -> Trajectory:
@@ -77,7 +76,4 @@ def starting_truth(recording: Recording) -> Trajectory:
 def true_state(truth: Trajectory, t_ns: int) -> State | None:
     """At a frame's own stamp, as in scoring; None if not known there. Unknown biases are zero."""
     at, served = interpolate(truth, np.array([t_ns]))
-    if not served[0]:
-        return None
-    vectors = at.v_world_m_s, at.gyro_bias_rad_s, at.accel_bias_m_s2
-    return State(t_ns, at.T_world_body[0], *(np.zeros(3) if v is None else v[0] for v in vectors))
+    return state_at(at, 0) if served[0] else None

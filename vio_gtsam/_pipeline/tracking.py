@@ -13,7 +13,6 @@ from vio_gtsam._config.frontend import FrontendSettings
 from vio_gtsam._datasets.images import UnreadableImage, decode
 from vio_gtsam._datasets.recording import Recording
 from vio_gtsam._errors import InputError
-from vio_gtsam._pipeline.imu_queue import spanning
 from vio_gtsam._pipeline.read_ahead import read_ahead
 from vio_gtsam._sensors.measurements import ImageFrame, ImuSamples, TrackedFrame
 from vio_gtsam._sensors.rig import Rig
@@ -46,7 +45,7 @@ class FrontEnd:
         now_ns = self.imu_time_ns(frame.t_ns)
         since_ns = now_ns if self._previous_ns is None else self._previous_ns
         self._previous_ns = now_ns
-        return self._tracker.track(frame, spanning(imu, since_ns, now_ns))
+        return self._tracker.track(frame, imu.spanning(since_ns, now_ns))
 
     @cached_property
     def _tracker(self) -> "Tracker":

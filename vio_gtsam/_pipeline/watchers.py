@@ -66,5 +66,8 @@ class ReportMaterial:
         if 2 * step.number <= step.total and estimate.tracks >= self._most_tracks:
             self._most_tracks = estimate.tracks
             self.sample = SampleFrame(tuple(self._trail), step.seen.image)
-        if estimate.state and step.number % (step.total // _CALIBRATION_SAMPLES + 1) == 0:
+        if (
+            estimate.state
+            and (step.total - step.number) % (step.total // _CALIBRATION_SAMPLES + 1) == 0
+        ):
             self.calibrations.append((estimate.t_ns, step.estimator.calibration()))

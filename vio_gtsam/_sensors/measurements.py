@@ -19,6 +19,15 @@ class ImuSamples:
     def __getitem__(self, rows: slice | np.ndarray) -> "ImuSamples":
         return ImuSamples(self.t_ns[rows], self.gyro_rad_s[rows], self.accel_m_s2[rows])
 
+    def first_at_or_after(self, t_ns: int) -> int:
+        """The row of that sample, or the number of rows if there is none."""
+        return int(self.t_ns.searchsorted(t_ns))
+
+    def spanning(self, start_ns: int, end_ns: int) -> "ImuSamples":
+        """From the last sample at or before `start_ns` to the first at or after `end_ns`."""
+        first = max(self.first_at_or_after(start_ns + 1) - 1, 0)
+        return self[first : self.first_at_or_after(end_ns) + 1]
+
 
 @dataclass(frozen=True)
 class TrackedFrame:

@@ -10,7 +10,7 @@ from vio_gtsam._config.dataset import MAX_SECONDS
 from vio_gtsam._datasets.limits import MAX_IMAGE_SIDE_PX
 from vio_gtsam._datasets.quaternions import is_unit, rotation_of
 from vio_gtsam._errors import InputError
-from vio_gtsam._geometry import transform
+from vio_gtsam._geometry import nearest_rotation, transform
 from vio_gtsam._text.decoding import File
 from vio_gtsam._text.yaml_file import load_yaml
 
@@ -142,5 +142,4 @@ class Fields:
                 f"is not a rotation (determinant {np.linalg.det(R):.3g}, off orthonormal by "
                 f"{deviation:.2g}). Look for a wrong sign or digit",
             )
-        U, _, Vt = np.linalg.svd(R)
-        return R if deviation < _ROUNDING_ERROR else U @ Vt
+        return R if deviation < _ROUNDING_ERROR else nearest_rotation(R)

@@ -10,13 +10,14 @@ from vio_gtsam._sensors.rig import Rig
 
 _INTERVAL_S = 0.3  # a short stretch needs several keyframes to show its acceleration
 _SPARE_S = 1.2  # beyond the patience; older frames are dropped
-_METHODS = {"static": [static_start], "dynamic": [dynamic_start]}
+_METHODS = {"static": (static_start, "at rest"), "dynamic": (dynamic_start, "in motion")}
 
 
 class Initialiser:
     def __init__(self, rig: Rig, settings: EstimatorSettings) -> None:
         self._rig, self._settings = rig, settings
-        self._methods = _METHODS.get(settings.initialization.method, [static_start, dynamic_start])
+        chosen = settings.initialization.method
+        self._methods = [_METHODS[chosen]] if chosen in _METHODS else list(_METHODS.values())
         self._interval_s = min(update_interval_s(rig, settings), _INTERVAL_S)
         self._stretch: Stretch = []
         self._group: list[Frame] = []
@@ -38,10 +39,10 @@ class Initialiser:
         self._stretch = groups[-max(recent + 1, MIN_KEYFRAMES) :]
         self._group = []
         reasons = []
-        for method in self._methods:
+        for method, how in self._methods:
             try:
                 return method(self._rig, self._settings, self._stretch)
             except NotYetError as missing:
-                reasons.append(str(missing))
+                reasons.append(f"{missing} to start {how}")
         self._missing = ", or ".join(reasons)
         raise NotYetError(self._missing)
