@@ -1,7 +1,8 @@
 """Turns frames of either kind into feature tracks."""
 
 import time
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
+from contextlib import closing
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
 
 # Enough to go on tracking during a slow keyframe, and few enough for the largest images.
 _FRAMES_AHEAD = 8
+
+_Frames = Iterator[TrackedFrame | ImageFrame]
 
 
 class Seen(NamedTuple):
@@ -64,26 +67,30 @@ def _read_mask(path: Path) -> np.ndarray:
 
 
 def seen_frames(recording: Recording, settings: FrontendSettings) -> Generator[Seen, None, None]:
-    """Images are decoded and tracked in a thread. It hears nothing back, so results repeat."""
-    frames = _read_and_track(recording, settings)
-    return read_ahead(frames, _FRAMES_AHEAD) if recording.has_images else frames
+    """One thread decodes images and one tracks them. They hear nothing back, so results repeat."""
+    frames: _Frames = recording.frames()
+    if not recording.has_images:
+        yield from _tracked(frames, recording, settings)
+        return
+    with closing(read_ahead(frames, _FRAMES_AHEAD)) as decoded:
+        yield from read_ahead(_tracked(decoded, recording, settings), _FRAMES_AHEAD)
 
 
 def tracked_recording(recording: Recording, settings: FrontendSettings) -> Recording:
     """The same recording with tracks in place of images, tracked anew each time it is read."""
     return replace(
         recording,
-        frames=lambda: (seen.tracks for seen in _read_and_track(recording, settings)),
+        frames=lambda: (seen.tracks for seen in _tracked(recording.frames(), recording, settings)),
         has_images=False,
     )
 
 
-def _read_and_track(
-    recording: Recording, settings: FrontendSettings
+def _tracked(
+    frames: _Frames, recording: Recording, settings: FrontendSettings
 ) -> Generator[Seen, None, None]:
     front_end = FrontEnd(recording.rig, settings)
     began_s = time.perf_counter()
-    for frame in recording.frames():
+    for frame in frames:
         read_s = time.perf_counter()
         stage_s = {"reading": read_s - began_s}
         if isinstance(frame, ImageFrame):
