@@ -1,4 +1,4 @@
-# Holds the first keyframe's position and yaw exactly.
+# Holds the first keyframe's position and yaw.
 # For another recording: vio-gtsam run DATASET --preset config/gauge_fixed.yaml
 dataset:
   path: v101
