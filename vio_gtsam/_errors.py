@@ -1,5 +1,10 @@
 """The errors that users are meant to see. Each message names the cause and the remedy."""
 
+import errno
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
 
 class VioError(Exception):
     """Base of every error that vio-gtsam raises on purpose."""
@@ -11,3 +16,17 @@ class InputError(VioError):
 
 class EstimationError(VioError):
     """The input was readable, but no trajectory could be estimated from it (exit status 3)."""
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise unwritable(path, error) from error
+
+
+def unwritable(path: Path, error: OSError) -> InputError:
+    is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    remedy = "Make room there, or choose" if is_full else "Choose"
+    return InputError(f"Cannot write {path}: {error.strerror or error}. {remedy} another --out.")

@@ -40,8 +40,9 @@ def evaluate(
         raise InputError(f"{next(iter(given))}.* does not apply to eval; only evaluation.* does.")
 
     from vio_gtsam._datasets.trajectories import read_trajectory
+    from vio_gtsam._errors import writing
     from vio_gtsam._evaluation import metrics
-    from vio_gtsam._pipeline.folder import RUN_FILES, check_writable, clear, replace_text, writing
+    from vio_gtsam._pipeline.folder import RUN_FILES, check_writable, clear, replace_text
 
     own_files = (_SCORES, *(name for name in RUN_FILES if name.startswith("evo/")))
     if out is not None:

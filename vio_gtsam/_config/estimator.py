@@ -17,6 +17,10 @@ class GaugeSettings(Section):
     damping_weight: float = Field(1e8, ge=1e2, le=1e12)
     """1/σ² of the damping on the oldest pose that picks each step. It enters no marginal."""
 
+    @property
+    def is_free(self) -> bool:
+        return self.mode == "free" or (self.mode == "prior" and self.prior_weight == 0)
+
     @field_validator("prior_weight")
     @classmethod
     def _can_be_honoured(cls, weight: float) -> float:

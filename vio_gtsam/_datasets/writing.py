@@ -1,7 +1,6 @@
 """Writes recordings as track folders or ASL folders. Numbers keep every digit."""
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Self, cast
 
@@ -10,7 +9,7 @@ import numpy as np
 from vio_gtsam._datasets.calibration.kalibr import write_kalibr
 from vio_gtsam._datasets.formats.track_folder import NO_TRACK
 from vio_gtsam._datasets.recording import Recording
-from vio_gtsam._errors import InputError
+from vio_gtsam._errors import writing
 from vio_gtsam._sensors.measurements import ImageFrame, TrackedFrame
 from vio_gtsam._sensors.state import Trajectory
 
@@ -32,7 +31,7 @@ STATE_HEADINGS = (
 def write_recording(recording: Recording, folder: Path) -> None:
     """An ASL folder if the recording has images, and otherwise a track folder."""
     if recording.has_images:
-        with _writing_to(folder):
+        with writing(folder):
             mav0 = folder / "mav0"
             truth_file = mav0 / "state_groundtruth_estimate0" / "data.csv"
             _write_all_but_frames(recording, folder, mav0 / "imu0" / "data.csv", truth_file)
@@ -48,7 +47,7 @@ class TrackWriter:
 
     def __init__(self, folder: Path, recording: Recording) -> None:
         self._folder = folder
-        with _writing_to(folder):
+        with writing(folder):
             _write_all_but_frames(recording, folder, folder / "imu.csv", folder / "groundtruth.csv")
             self._tracks = (folder / "tracks.csv").open("w", newline="")
             self._tracks.write("#t_ns,cam,id,u,v\n")
@@ -58,12 +57,12 @@ class TrackWriter:
             frame.camera.tolist(), frame.track_id.tolist(), frame.uv_px.tolist(), strict=True
         )
         lines = [f"{frame.t_ns},{cam},{track},{u!r},{v!r}\n" for cam, track, (u, v) in rows]
-        with _writing_to(self._folder):
+        with writing(self._folder):
             self._tracks.write("".join(lines) or f"{frame.t_ns},0,{NO_TRACK},nan,nan\n")
             self._tracks.flush()
 
     def close(self) -> None:
-        with _writing_to(self._folder):
+        with writing(self._folder):
             self._tracks.close()
 
     def __enter__(self) -> Self:
@@ -71,16 +70,6 @@ class TrackWriter:
 
     def __exit__(self, *exception: object) -> None:
         self.close()
-
-
-@contextmanager
-def _writing_to(folder: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise InputError(
-            f"Cannot write to {folder}: {error}. Make room, or choose another folder."
-        ) from error
 
 
 def _write_all_but_frames(

@@ -43,11 +43,11 @@ def nullspace(T_world_body: np.ndarray, v_world: np.ndarray, pivot_m: np.ndarray
 
 def gauge_noise(settings: GaugeSettings) -> gtsam.noiseModel.Base | None:
     """The noise model of the gauge factor; None where there is no such factor."""
+    if settings.is_free:
+        return None
     if settings.mode == "fixed":
         return gtsam.noiseModel.Constrained.All(4)
-    if settings.mode == "prior" and settings.prior_weight > 0:
-        return gtsam.noiseModel.Isotropic.Precision(4, settings.prior_weight)
-    return None
+    return gtsam.noiseModel.Isotropic.Precision(4, settings.prior_weight)
 
 
 def gauge_factor(

@@ -6,7 +6,7 @@ from functools import cache
 import gtsam
 import numpy as np
 
-from vio_gtsam._factors.keys import difference, is_pose
+from vio_gtsam._factors.keys import columns, difference, is_pose
 
 Linearisation = tuple[np.ndarray, Sequence[np.ndarray]]  # residual (m,), and (m, dim) per key
 Residual = Callable[[gtsam.Values], Linearisation]
@@ -35,9 +35,7 @@ def whitened(factor: gtsam.NonlinearFactor) -> Residual:
 
     def residual(values: gtsam.Values) -> Linearisation:
         A, b = factor.linearize(values).jacobian()
-        dimensions = values.dims()
-        edges = np.cumsum([dimensions[key] for key in factor.keys()])  # noqa: SIM118
-        return -b, np.hsplit(A, edges[:-1])
+        return -b, [A[:, part] for part in columns(factor.keys(), values).values()]
 
     return residual
 

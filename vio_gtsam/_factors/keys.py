@@ -50,13 +50,25 @@ def landmarks(values: gtsam.Values) -> np.ndarray:
     return gtsam.utilities.extractVectors(values, "l")
 
 
+def columns(variables: list[int], values: gtsam.Values) -> dict[int, slice]:
+    """Where each variable's tangent lies when they are stacked in this order."""
+    dimensions = values.dims()
+    edges = np.cumsum([0, *(dimensions[key] for key in variables)]).tolist()
+    return dict(zip(variables, map(slice, edges, edges[1:]), strict=False))
+
+
+def _family(key: int) -> int:
+    """The key of the same letter and number 0."""
+    return key >> 56 << 56
+
+
 def is_pose(key: int) -> bool:
-    return _POSE <= key < gtsam.symbol("y", 0)
+    return _family(key) == _POSE
 
 
 def difference(key: int, origin: gtsam.Values, target: gtsam.Values) -> np.ndarray:
     """target ⊖ origin for one variable, in GTSAM's tangent coordinates."""
-    family = key >> 56 << 56
+    family = _family(key)
     if family in (_POSE, _EXTRINSIC):
         return origin.atPose3(key).localCoordinates(target.atPose3(key))
     if family == _BIAS:

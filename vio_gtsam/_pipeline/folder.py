@@ -1,16 +1,14 @@
 """A run's folder: its name, the files that are ours, and how they are replaced."""
 
-import errno
 import os
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from datetime import datetime
 from itertools import count
 from pathlib import Path
 
 from vio_gtsam._config.schema import Config
-from vio_gtsam._errors import InputError
+from vio_gtsam._errors import InputError, writing
 
 RUNS = Path("results/runs")
 _MAX_NAME_LENGTH = 80
@@ -101,17 +99,3 @@ def replace_text(path: Path, text: str) -> None:
             unfinished.replace(path)
         finally:
             unfinished.unlink(missing_ok=True)
-
-
-@contextmanager
-def writing(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise unwritable(path, error) from error
-
-
-def unwritable(path: Path, error: OSError) -> InputError:
-    is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-    remedy = "Make room there, or choose" if is_full else "Choose"
-    return InputError(f"Cannot write {path}: {error.strerror or error}. {remedy} another --out.")

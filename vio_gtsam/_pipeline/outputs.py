@@ -7,12 +7,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from vio_gtsam._config.printing import as_yaml
-from vio_gtsam._config.schema import Config
 from vio_gtsam._datasets.calibration.kalibr import write_kalibr
 from vio_gtsam._datasets.writing import TrackWriter
-from vio_gtsam._errors import EstimationError, InputError
+from vio_gtsam._errors import EstimationError, InputError, writing
 from vio_gtsam._estimator.results import Status
-from vio_gtsam._pipeline.folder import RUN_FILES, RUNS, clear, link_latest, replace_text, writing
+from vio_gtsam._pipeline.folder import RUN_FILES, RUNS, clear, link_latest, replace_text
 from vio_gtsam._pipeline.metrics import plain, progress_metrics
 from vio_gtsam._pipeline.playback import Playback, Step, Watcher
 from vio_gtsam._pipeline.result import RunResult
@@ -23,11 +22,6 @@ from vio_gtsam._report.run_data import FrameLog, RunData
 
 if TYPE_CHECKING:
     from vio_gtsam._evaluation.metrics import Evaluation
-
-
-def has_free_gauge(config: Config) -> bool:
-    gauge = config.gauge
-    return gauge.mode == "free" or (gauge.mode == "prior" and gauge.prior_weight == 0)
 
 
 class RunFolder:
@@ -120,7 +114,7 @@ class RunFolder:
             covariance=history.covariance(),
             wall_s=timings["wall_s"],
             stage_seconds={name: stage["total_s"] for name, stage in timings["stages"].items()},
-            free_gauge=has_free_gauge(config),
+            free_gauge=config.gauge.is_free,
             warnings=figures["warnings"],
             events=history.events,
             calibrations=self._material.calibrations,

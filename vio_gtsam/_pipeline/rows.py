@@ -6,8 +6,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from vio_gtsam._datasets.writing import STATE_HEADINGS
+from vio_gtsam._errors import unwritable, writing
 from vio_gtsam._estimator.results import Estimate
-from vio_gtsam._pipeline.folder import unwritable, writing
 from vio_gtsam._sensors.state import State
 
 _POSE_AXES = ("x", "y", "z", "rx", "ry", "rz")

@@ -10,7 +10,7 @@ from vio_gtsam._datasets.recording import Recording
 from vio_gtsam._errors import InputError
 from vio_gtsam._pipeline import metrics
 from vio_gtsam._pipeline.folder import RUN_FILES, check_writable
-from vio_gtsam._pipeline.outputs import RunFolder, has_free_gauge
+from vio_gtsam._pipeline.outputs import RunFolder
 from vio_gtsam._pipeline.playback import Playback, Watcher
 from vio_gtsam._pipeline.result import RunResult
 from vio_gtsam._pipeline.sources import load_recording
@@ -81,7 +81,7 @@ def _evaluate(playback: Playback) -> "Evaluation | None":
         return None
     from vio_gtsam._evaluation.metrics import evaluate
 
-    nees_applies = config.initialization.method == "groundtruth" and not has_free_gauge(config)
+    nees_applies = config.initialization.method == "groundtruth" and not config.gauge.is_free
     try:
         return evaluate(
             history.trajectory(),

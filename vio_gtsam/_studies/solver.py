@@ -9,6 +9,7 @@ import gtsam
 import numpy as np
 
 from vio_gtsam._errors import EstimationError
+from vio_gtsam._factors import keys
 
 FIRST_DAMPING = 1e-4  # times the diagonal of the measurements' Hessian
 _LEAST_DAMPING = 1e-14  # any less is lost in rounding, and a free gauge would be singular
@@ -101,19 +102,13 @@ def solve(
 def model_at(
     problem: Problem, values: gtsam.Values, gauge: Sequence[gtsam.NonlinearFactor]
 ) -> Model:
-    graph, columns = problem.measurements(values), _columns_of(problem.variables, values)
+    graph, columns = problem.measurements(values), keys.columns(problem.variables, values)
     constants = [key for key in graph.keyVector() if key not in columns]
     augmented = graph.linearize(values).augmentedHessian(gtsam.Ordering([*columns, *constants]))
     n = columns[problem.variables[-1]].stop
     rows = np.vstack([np.empty((0, n + 2)), *(_rows(f, values, columns, n) for f in gauge)])
     H, pull, chi2 = augmented[:n, :n], augmented[:n, -1], augmented[-1, -1]
     return Model(H, pull, chi2, rows[:, :n], rows[:, n], rows[:, n + 1])
-
-
-def _columns_of(variables: list[int], values: gtsam.Values) -> dict[int, slice]:
-    dimensions = values.dims()
-    edges = np.cumsum([0, *(dimensions[key] for key in variables)]).tolist()
-    return dict(zip(variables, map(slice, edges, edges[1:]), strict=False))
 
 
 def _rows(
@@ -129,6 +124,6 @@ def _rows(
 
 def _retracted(values: gtsam.Values, variables: list[int], step: np.ndarray) -> gtsam.Values:
     delta = gtsam.VectorValues()
-    for key, columns in _columns_of(variables, values).items():
+    for key, columns in keys.columns(variables, values).items():
         delta.insert(key, step[columns])
     return values.retract(delta)

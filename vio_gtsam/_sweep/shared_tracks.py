@@ -13,7 +13,7 @@ import numpy as np
 
 from vio_gtsam._config.frontend import FrontendSettings
 from vio_gtsam._datasets.recording import Recording
-from vio_gtsam._pipeline.folder import writing
+from vio_gtsam._errors import writing
 from vio_gtsam._pipeline.metrics import collected_warnings
 from vio_gtsam._pipeline.tracking import seen_frames
 from vio_gtsam._sensors.measurements import TrackedFrame

@@ -12,8 +12,8 @@ import numpy as np
 
 from vio_gtsam import __version__
 from vio_gtsam._config.schema import Config
-from vio_gtsam._errors import InputError
-from vio_gtsam._pipeline.folder import replace_text, writing
+from vio_gtsam._errors import InputError, writing
+from vio_gtsam._pipeline.folder import replace_text
 from vio_gtsam._sweep.digests import digest, files_digest, input_paths
 from vio_gtsam._sweep.plan import Job
 from vio_gtsam._sweep.row import FAILED, Row

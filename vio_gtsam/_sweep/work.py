@@ -8,10 +8,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from vio_gtsam._datasets.trajectories import read_trajectory
-from vio_gtsam._errors import InputError, VioError
+from vio_gtsam._errors import InputError, VioError, writing
 from vio_gtsam._evaluation.association import spanned
 from vio_gtsam._evaluation.metrics import evaluate
-from vio_gtsam._pipeline.folder import writing
 from vio_gtsam._pipeline.metrics import collected_warnings
 from vio_gtsam._pipeline.run import run
 from vio_gtsam._pipeline.sources import load_recording

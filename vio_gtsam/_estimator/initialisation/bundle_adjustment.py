@@ -41,7 +41,8 @@ def adjust(window: Window, priors: list[gtsam.NonlinearFactor]) -> Adjusted:
     gauge = gauge_factor(first_pose, window.motion(0).pose().matrix(), _GAUGE_NOISE)
     others, kept = [*window.pending.factors, *priors, gauge], KeptLandmarks()
     inertial, visual = graph_of(others), BatchedFamily(window, kept)
-    layout = _Layout(window)
+    states = [key for number in window.numbers for key in keys.state(number)]  # the newest last
+    columns = keys.columns(keys.calibration(window.cameras) + states, window.values)
     inverse_depth, slack = DEFAULT_INVERSE_DEPTH, 1.0
 
     def evaluated() -> tuple[TrackFit, float]:
@@ -56,7 +57,7 @@ def adjust(window: Window, priors: list[gtsam.NonlinearFactor]) -> Adjusted:
             slack = wanted_slack
             fit, chi2 = evaluated()
         graph = graph_of(others + visual.change(fit, [])[0].passing)
-        information, pull = graph.linearize(window.values).hessian(layout.ordering)
+        information, pull = graph.linearize(window.values).hessian(gtsam.Ordering(list(columns)))
         try:
             cholesky = cho_factor(information, check_finite=False)
         except LinAlgError as error:
@@ -65,7 +66,7 @@ def adjust(window: Window, priors: list[gtsam.NonlinearFactor]) -> Adjusted:
         if step @ pull < _CONVERGED_CHI2:
             break
         for share in _STEP_SHARES:
-            window.values = before.retract(layout.vector_values(share * step))
+            window.values = before.retract(_by_variable(share * step, columns))
             tried, tried_chi2 = evaluated()
             if tried_chi2 < chi2:
                 fit, chi2 = tried, tried_chi2
@@ -80,18 +81,8 @@ def adjust(window: Window, priors: list[gtsam.NonlinearFactor]) -> Adjusted:
     return Adjusted(fit, covariance, fit.typical_inverse_depth(inverse_depth), float(step @ pull))
 
 
-class _Layout:
-    """The window's variables as one vector, the newest state last."""
-
-    def __init__(self, window: Window) -> None:
-        states = [key for number in window.numbers for key in keys.state(number)]
-        self._keys = keys.calibration(window.cameras) + states
-        self.ordering = gtsam.Ordering(self._keys)
-        dimensions = window.values.dims()
-        self._edges = np.cumsum([0] + [dimensions[key] for key in self._keys]).tolist()
-
-    def vector_values(self, vector: np.ndarray) -> gtsam.VectorValues:
-        result = gtsam.VectorValues()
-        for key, start, end in zip(self._keys, self._edges, self._edges[1:], strict=False):
-            result.insert(key, vector[start:end])
-        return result
+def _by_variable(vector: np.ndarray, columns: dict[int, slice]) -> gtsam.VectorValues:
+    result = gtsam.VectorValues()
+    for key, part in columns.items():
+        result.insert(key, vector[part])
+    return result
