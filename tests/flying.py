@@ -8,9 +8,9 @@ import numpy as np
 from vio_gtsam._config.estimator import EstimatorSettings
 from vio_gtsam._config.simulation import SimulationSettings
 from vio_gtsam._estimator.estimator import Estimator
-from vio_gtsam._estimator.graph import Graph
-from vio_gtsam._estimator.imu import ImuBuffer
-from vio_gtsam._estimator.measurements import Frame, features_of
+from vio_gtsam._estimator.graph.graph import Graph
+from vio_gtsam._estimator.graph.measurements import Frame, features_of
+from vio_gtsam._estimator.sensors.imu.buffer import ImuBuffer
 from vio_gtsam._geometry import log_so3, nearest_rotation
 from vio_gtsam._simulation.simulator import Simulation
 from vio_gtsam._studies.flights import IDEAL

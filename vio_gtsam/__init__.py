@@ -11,7 +11,7 @@ __version__ = "0.2.0"
 
 _MODULE_OF = {
     "run": "_pipeline.api",
-    "RunResult": "_pipeline.history",
+    "RunResult": "_pipeline.playback.history",
     "Odometry": "_pipeline.odometry",
     "Config": "_config.schema",
     "load_config": "_config.loading",
@@ -27,7 +27,7 @@ _MODULE_OF = {
     "MapResult": "_mapping.results",
     "Loop": "_mapping.results",
     "run_study": "_studies.running",
-    "fixed_gauge_covariance": "_estimator.gauge_covariance",
+    "fixed_gauge_covariance": "_estimator.solvers.gauge_covariance",
     "VioError": "_errors",
     "InputError": "_errors",
     "EstimationError": "_errors",
@@ -41,19 +41,19 @@ if TYPE_CHECKING:
     from vio_gtsam._errors import EstimationError as EstimationError
     from vio_gtsam._errors import InputError as InputError
     from vio_gtsam._errors import VioError as VioError
-    from vio_gtsam._estimator.gauge_covariance import (
-        fixed_gauge_covariance as fixed_gauge_covariance,
-    )
     from vio_gtsam._estimator.results import Estimate as Estimate
     from vio_gtsam._estimator.results import KeyframeKeys as KeyframeKeys
     from vio_gtsam._estimator.results import Status as Status
+    from vio_gtsam._estimator.solvers.gauge_covariance import (
+        fixed_gauge_covariance as fixed_gauge_covariance,
+    )
     from vio_gtsam._mapping.results import Loop as Loop
     from vio_gtsam._mapping.results import MapResult as MapResult
     from vio_gtsam._pipeline.api import load_recording as load_recording
     from vio_gtsam._pipeline.api import read_rig as read_rig
     from vio_gtsam._pipeline.api import run as run
-    from vio_gtsam._pipeline.history import RunResult as RunResult
     from vio_gtsam._pipeline.odometry import Odometry as Odometry
+    from vio_gtsam._pipeline.playback.history import RunResult as RunResult
     from vio_gtsam._studies.running import run_study as run_study
     from vio_gtsam.sensors import Rig as Rig
     from vio_gtsam.sensors import State as State

@@ -1,4 +1,4 @@
-"""Rotations and rigid transforms on numpy arrays, batched over leading axes.
+"""Rotations and rigid transforms on numpy arrays, batched over leading axes, and a quick median.
 
 Twists are ordered as in GTSAM: rotation first, then translation.
 """
@@ -11,6 +11,11 @@ _GENERATORS = np.array(
     [[0, 0, 0, 0, 0, -1, 0, 1, 0], [0, 0, 1, 0, 0, 0, -1, 0, 0], [0, -1, 0, 1, 0, 0, 0, 0, 0]],
     dtype=float,
 )
+
+
+def median(values: np.ndarray) -> float:
+    """The upper one, with NaN as the largest. numpy's costs more in overhead than in work."""
+    return float(np.partition(values, values.size // 2, axis=None)[values.size // 2])
 
 
 def skew(vector: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from made_up_recordings import made_up_recording
 from vio_gtsam import InputError, load_config, load_recording
 from vio_gtsam._datasets.trajectories import read_trajectory
 from vio_gtsam._datasets.writing import write_recording
-from vio_gtsam._pipeline.folder import clear, replace_text
+from vio_gtsam._pipeline.outputs.files import clear, replace_text
 
 
 @pytest.fixture

@@ -11,9 +11,9 @@ from vio_gtsam._cli.check import _motion_findings
 from vio_gtsam._cli.summary import summary
 from vio_gtsam._datasets.imu import cleaned
 from vio_gtsam._diagnosis import Finding, quick_findings
+from vio_gtsam._pipeline.playback.trials import picture_findings, sign_findings
 from vio_gtsam._pipeline.run import run
-from vio_gtsam._pipeline.tracking import seen_frames
-from vio_gtsam._pipeline.trials import picture_findings, sign_findings
+from vio_gtsam._pipeline.stream.tracking import seen_frames
 from vio_gtsam.sensors import Camera, ImageFrame, TrackedFrame
 
 

@@ -11,10 +11,10 @@ from vio_gtsam._config.simulation import SimulationSettings
 from vio_gtsam._datasets.loading import open_recording
 from vio_gtsam._diagnosis import MotionWatcher, quick_findings
 from vio_gtsam._diagnosis.remedies import AS_RECORDED
+from vio_gtsam._estimator.turns.camera import camera_rotations
 from vio_gtsam._geometry import exp_so3, inverse, transform, unit
 from vio_gtsam._simulation.paths import PATHS
 from vio_gtsam._simulation.simulator import simulate
-from vio_gtsam._turns.camera import camera_rotations
 
 GOOD = simulate(SimulationSettings(duration_s=10))
 FRAMES = list(GOOD.frames())

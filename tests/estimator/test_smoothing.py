@@ -16,8 +16,9 @@ from flying import (
     whole_window,
 )
 
-from vio_gtsam._estimator import gating, smoother
-from vio_gtsam._estimator.sources.vision import Vision
+from vio_gtsam._estimator.sensors.vision import gating
+from vio_gtsam._estimator.sensors.vision.sensor import Vision
+from vio_gtsam._estimator.solvers import smoother
 from vio_gtsam._factors import keys
 from vio_gtsam._factors.adapters import graph_of
 from vio_gtsam._studies.information import spectrum, window_information

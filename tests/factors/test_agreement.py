@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from flying import EXACT, fitted, imu_factor, shaken, simulated, visual_factors, whole_window
 
-from vio_gtsam._estimator.sources.per_observation import observations
+from vio_gtsam._estimator.sensors.vision.per_observation import observations
 from vio_gtsam._factors import keys
 from vio_gtsam._factors.adapters import graph_of
 from vio_gtsam._factors.elimination import DEPTH_DAMPING_M

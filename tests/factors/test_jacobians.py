@@ -14,10 +14,10 @@ from flying import (
     whole_window,
 )
 
-from vio_gtsam._estimator.sources.gauge import Gauge
-from vio_gtsam._estimator.sources.per_observation import landmark_model
-from vio_gtsam._estimator.sources.users import WorldFactors
-from vio_gtsam._estimator.views import view_jacobians, views_of
+from vio_gtsam._estimator.graph.gauge import Gauge
+from vio_gtsam._estimator.sensors.users import WorldFactors
+from vio_gtsam._estimator.sensors.vision.per_observation import landmark_model
+from vio_gtsam._estimator.sensors.vision.views import view_jacobians, views_of
 from vio_gtsam._factors import keys
 from vio_gtsam._factors.adapters import factor_at_latest, unit_noise, whitened
 from vio_gtsam._factors.observation import ObservationFactors, Observations

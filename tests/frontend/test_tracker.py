@@ -12,7 +12,7 @@ from vio_gtsam._frontend.pyramid import build_pyramid
 from vio_gtsam._frontend.reduction import Reduction
 from vio_gtsam._frontend.tracker import Tracker
 from vio_gtsam._geometry import exp_so3, transform
-from vio_gtsam._pipeline.tracking import in_full_pixels
+from vio_gtsam._pipeline.stream.tracking import in_full_pixels
 from vio_gtsam.sensors import ImageFrame, ImuSamples
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -10,7 +10,7 @@ import vio_gtsam
 from vio_gtsam._cli.app import app
 from vio_gtsam._config.printing import as_yaml
 from vio_gtsam._datasets.writing import write_recording
-from vio_gtsam._pipeline.sources import simulated_recording
+from vio_gtsam._pipeline.playback.sources import simulated_recording
 
 
 def command(*words):

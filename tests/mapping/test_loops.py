@@ -8,7 +8,7 @@ import vio_gtsam
 from vio_gtsam._geometry import exp_so3, inverse, transform
 from vio_gtsam._mapping.pose_graph import PoseGraph
 from vio_gtsam._mapping.storage import load_map
-from vio_gtsam._pipeline.rows import as_tum
+from vio_gtsam._pipeline.outputs.rows import as_tum
 from vio_gtsam.cameras import Equidistant
 from vio_gtsam.sensors import Trajectory
 

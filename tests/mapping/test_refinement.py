@@ -9,8 +9,8 @@ from laps import error_between, pose_at, streamed
 from scipy.spatial import cKDTree
 
 import vio_gtsam
-from vio_gtsam._estimator.batch import model_at
-from vio_gtsam._estimator.sparse_batch import Part, sparse_model_at
+from vio_gtsam._estimator.solvers.batch import model_at
+from vio_gtsam._estimator.solvers.sparse_batch import Part, sparse_model_at
 from vio_gtsam._factors import keys
 from vio_gtsam._factors.adapters import graph_of
 from vio_gtsam._factors.priors import tilt_prior

@@ -9,12 +9,12 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from vio_gtsam import Estimate, InputError, State, Status
-from vio_gtsam._estimator.imu import ImuBuffer
+from vio_gtsam._estimator.sensors.imu.buffer import ImuBuffer
 from vio_gtsam._geometry import transform
-from vio_gtsam._pipeline import folder
-from vio_gtsam._pipeline.metrics import collected_warnings
-from vio_gtsam._pipeline.rows import RowWriter
-from vio_gtsam._pipeline.tracking import read_ahead
+from vio_gtsam._pipeline.outputs import files as folder
+from vio_gtsam._pipeline.outputs.metrics import collected_warnings
+from vio_gtsam._pipeline.outputs.rows import RowWriter
+from vio_gtsam._pipeline.stream.tracking import read_ahead
 from vio_gtsam._timings import Timings
 from vio_gtsam.sensors import ImuSamples
 

@@ -13,9 +13,9 @@ from scipy.spatial.transform import Rotation
 
 import vio_gtsam
 from vio_gtsam import InputError, Odometry, Status
-from vio_gtsam._estimator.smoother import Smoother
+from vio_gtsam._estimator.solvers.smoother import Smoother
 from vio_gtsam._geometry import exp_so3, log_so3, transform
-from vio_gtsam._pipeline.base_frame import base_pose, base_twist
+from vio_gtsam._pipeline.outputs.base_frame import base_pose, base_twist
 from vio_gtsam.sensors import ImuSamples
 
 SECOND = 10**9

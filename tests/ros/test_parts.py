@@ -15,7 +15,7 @@ from vio_gtsam import Estimate, InputError, State, Status
 from vio_gtsam._config.dataset import DatasetSettings
 from vio_gtsam._config.loading import parse_overrides
 from vio_gtsam._datasets.ros.rig import rig_topics, static_tree
-from vio_gtsam._estimator.propagation import Anchor, Prediction
+from vio_gtsam._estimator.sensors.imu.propagation import Anchor, Prediction
 from vio_gtsam._geometry import transform
 from vio_gtsam._ros.bridge import Bridge
 from vio_gtsam._ros.inputs import FrameJoiner, ImageMessages, ImuJoiner

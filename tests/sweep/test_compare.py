@@ -20,8 +20,8 @@ from vio_gtsam._config.loading import load_config, parse_overrides
 from vio_gtsam._datasets.writing import write_recording
 from vio_gtsam._errors import EstimationError, InputError
 from vio_gtsam._frontend.tracker import Tracker
+from vio_gtsam._pipeline.playback.sources import load_recording
 from vio_gtsam._pipeline.run import run
-from vio_gtsam._pipeline.sources import load_recording
 from vio_gtsam._sweep import work
 from vio_gtsam._sweep.plan import plan
 from vio_gtsam._sweep.row import Row

@@ -21,8 +21,8 @@ def check(source: Source, assignments: Assignments = None, presets: Presets = No
     config = configured(source, assignments, presets)
 
     from vio_gtsam._diagnosis import Finding, quick_findings
-    from vio_gtsam._pipeline.metrics import collected_warnings
-    from vio_gtsam._pipeline.sources import load_recording
+    from vio_gtsam._pipeline.outputs.metrics import collected_warnings
+    from vio_gtsam._pipeline.playback.sources import load_recording
 
     with collected_warnings() as warnings:
         recording = load_recording(config)
@@ -43,8 +43,8 @@ def _motion_findings(
     recording: "Recording", config: "Config", earlier: list["Finding"]
 ) -> list["Finding"]:
     from vio_gtsam._diagnosis import MotionWatcher
-    from vio_gtsam._pipeline import trials
-    from vio_gtsam._pipeline.tracking import seen_frames
+    from vio_gtsam._pipeline.playback import trials
+    from vio_gtsam._pipeline.stream.tracking import seen_frames
 
     watcher = MotionWatcher(recording.rig, recording.imu, config.dataset)
     frames: list[TrackedFrame] = []

@@ -55,7 +55,7 @@ def compare(
     with_map: WithMap = False,
 ) -> None:
     """Run every combination of settings on every recording, and tabulate the results."""
-    from vio_gtsam._pipeline.folder import default_folder
+    from vio_gtsam._pipeline.outputs.files import default_folder
     from vio_gtsam._sweep.plan import plan
     from vio_gtsam._sweep.row import USABLE
     from vio_gtsam._sweep.variations import read_variations

@@ -42,7 +42,13 @@ def evaluate(
     from vio_gtsam._datasets.trajectories import read_trajectory
     from vio_gtsam._errors import writing
     from vio_gtsam._evaluation import metrics
-    from vio_gtsam._pipeline.folder import RUN_FILES, check_writable, clear, protect, replace_text
+    from vio_gtsam._pipeline.outputs.files import (
+        RUN_FILES,
+        check_writable,
+        clear,
+        protect,
+        replace_text,
+    )
 
     own_files = (_SCORES, *(name for name in RUN_FILES if name.startswith("evo/")))
     estimate_file = estimate / "trajectory.tum" if estimate.is_dir() else estimate

@@ -46,7 +46,7 @@ def run(
 
     from vio_gtsam._cli.summary import summary, why_unusable
     from vio_gtsam._pipeline import run as pipeline
-    from vio_gtsam._pipeline.folder import default_folder
+    from vio_gtsam._pipeline.outputs.files import default_folder
 
     recording = config.dataset.path or Path(source)
     out = out or default_folder(

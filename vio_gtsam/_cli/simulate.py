@@ -31,19 +31,19 @@ def simulate(
     """Write a recording from the simulation.* settings."""
     from vio_gtsam._config.loading import load_config, parse_overrides
     from vio_gtsam._datasets.writing import write_recording
-    from vio_gtsam._pipeline import folder
-    from vio_gtsam._pipeline.sources import simulated_recording
+    from vio_gtsam._pipeline.outputs import files
+    from vio_gtsam._pipeline.playback.sources import simulated_recording
 
     inputs = {"dataset.groundtruth": trajectory, "dataset.calibration": calibration}
     overrides = parse_overrides(assignments or ()) | {k: v for k, v in inputs.items() if v}
     config = load_config(None, overrides, presets or ())
-    out = out or folder.default_folder("simulation")
+    out = out or files.default_folder("simulation")
     if (out / "mav0").exists():
         # It may well be a real recording, which no flag of ours should delete.
         raise InputError(f"{out} already holds a recording, in mav0. Choose another --out.")
-    folder.check_writable(out, folder.TRACK_FILES, config, overwrite)
+    files.check_writable(out, files.TRACK_FILES, config, overwrite)
     recording = simulated_recording(config)
-    folder.protect(recording.files, out, folder.TRACK_FILES)
-    folder.clear(out, folder.TRACK_FILES)
+    files.protect(recording.files, out, files.TRACK_FILES)
+    files.clear(out, files.TRACK_FILES)
     write_recording(recording, out)
     print(f"Wrote {len(recording.frame_t_ns)} frames and {len(recording.imu)} IMU samples to {out}")

@@ -40,7 +40,7 @@ def study(
     ] = None,
 ) -> None:
     """Run a seeded study of gauge or consistency; write its summary, table and plots."""
-    from vio_gtsam._pipeline.folder import default_folder, link_latest
+    from vio_gtsam._pipeline.outputs.files import default_folder, link_latest
     from vio_gtsam._studies.running import perform, planned
 
     plan = planned(

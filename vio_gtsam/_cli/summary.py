@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from vio_gtsam._estimator.parameters import parameters
-from vio_gtsam._pipeline.history import RunResult
+from vio_gtsam._pipeline.playback.history import RunResult
 
 _VERDICTS = {
     "completed": "completed",

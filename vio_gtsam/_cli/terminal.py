@@ -10,7 +10,7 @@ from vio_gtsam._cli.interruption import interruption
 
 if TYPE_CHECKING:
     from vio_gtsam._mapping.results import Progress
-    from vio_gtsam._pipeline.playback import Step, Watcher
+    from vio_gtsam._pipeline.playback.playback import Step, Watcher
 
 _REFRESHES_PER_SECOND = 4
 

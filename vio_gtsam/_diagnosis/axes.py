@@ -7,8 +7,8 @@ import numpy as np
 from vio_gtsam._config.dataset import DatasetSettings
 from vio_gtsam._diagnosis import remedies
 from vio_gtsam._diagnosis.finding import Finding
+from vio_gtsam._estimator.turns.gyro import MARGIN_SIGMAS, GyroAlignment
 from vio_gtsam._geometry import log_so3
-from vio_gtsam._turns.gyro import MARGIN_SIGMAS, GyroAlignment
 from vio_gtsam.sensors import Rig
 
 _WARNING_ROTATION_RAD, _ERROR_ROTATION_RAD = np.radians(3.0), np.radians(10.0)

@@ -5,7 +5,7 @@ import numpy as np
 from vio_gtsam._config.dataset import DatasetSettings
 from vio_gtsam._diagnosis import remedies, verdict
 from vio_gtsam._diagnosis.finding import Finding
-from vio_gtsam._turns.gyro import GyroAlignment, RunningIntegral, align
+from vio_gtsam._estimator.turns.gyro import GyroAlignment, RunningIntegral, align
 from vio_gtsam.sensors import Rig
 
 CHECK = "gyro against camera"

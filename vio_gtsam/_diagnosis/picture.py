@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from vio_gtsam._diagnosis.finding import Finding
+from vio_gtsam._estimator.turns.camera import FEWEST_TRACKS
 from vio_gtsam._geometry import inverse
-from vio_gtsam._turns.camera import FEWEST_TRACKS
 from vio_gtsam.cameras._resolution import reduction_factor
 from vio_gtsam.sensors import Rig, TrackedFrame
 

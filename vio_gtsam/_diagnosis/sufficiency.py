@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from vio_gtsam._diagnosis.finding import Finding
+from vio_gtsam._estimator.turns.camera import FEWEST_TRACKS, CameraTurns
+from vio_gtsam._estimator.turns.gyro import RunningIntegral
 from vio_gtsam._geometry import exp_so3, rotated
-from vio_gtsam._turns.camera import FEWEST_TRACKS, CameraTurns
-from vio_gtsam._turns.gyro import RunningIntegral
 
 _MOST_STARVED_SHARE = 0.2
 _LEAST_SURVIVING_SHARE = 0.3

@@ -6,7 +6,7 @@ from vio_gtsam._config.dataset import DatasetSettings
 from vio_gtsam._diagnosis import remedies
 from vio_gtsam._diagnosis.axes import fitting_axis_remaps, rotation_finding
 from vio_gtsam._diagnosis.finding import Finding
-from vio_gtsam._turns.gyro import MARGIN_SIGMAS, GyroAlignment
+from vio_gtsam._estimator.turns.gyro import MARGIN_SIGMAS, GyroAlignment
 from vio_gtsam.sensors import Rig
 
 _LEAST_TURNING_RAD_S = 0.05

@@ -7,8 +7,8 @@ from vio_gtsam._diagnosis import remedies
 from vio_gtsam._diagnosis.comparison import CHECK, FAR_REACH_S, compare
 from vio_gtsam._diagnosis.finding import Finding
 from vio_gtsam._diagnosis.sufficiency import FeatureCounts, excitation_findings
-from vio_gtsam._turns.camera import CameraTurns
-from vio_gtsam._turns.gyro import RunningIntegral
+from vio_gtsam._estimator.turns.camera import CameraTurns
+from vio_gtsam._estimator.turns.gyro import RunningIntegral
 from vio_gtsam.sensors import ImuSamples, Rig, TrackedFrame
 
 _SPAN_S = 0.2

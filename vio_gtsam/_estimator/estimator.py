@@ -7,16 +7,16 @@ import numpy as np
 
 from vio_gtsam._config.estimator import EstimatorSettings
 from vio_gtsam._errors import InputError, gist
-from vio_gtsam._estimator.calibration import imu_intrinsics
 from vio_gtsam._estimator.calibration_news import CalibrationNews
-from vio_gtsam._estimator.graph import Graph
+from vio_gtsam._estimator.graph.calibration import imu_intrinsics
+from vio_gtsam._estimator.graph.graph import Graph
+from vio_gtsam._estimator.graph.measurements import Frame, FrameClock, features_of
 from vio_gtsam._estimator.health import Agreement, DivergedError
-from vio_gtsam._estimator.imu import LONGEST_PAUSE_NS, MIN_STEP_NS, ImuBuffer
 from vio_gtsam._estimator.initialisation import Initialiser
 from vio_gtsam._estimator.initialisation.start import NotYetError, known_start
-from vio_gtsam._estimator.measurements import Frame, FrameClock, features_of
-from vio_gtsam._estimator.propagation import Anchor
 from vio_gtsam._estimator.results import CalibrationEstimate, Estimate, Event, Landmarks, Status
+from vio_gtsam._estimator.sensors.imu.buffer import LONGEST_PAUSE_NS, MIN_STEP_NS, ImuBuffer
+from vio_gtsam._estimator.sensors.imu.propagation import Anchor
 from vio_gtsam._estimator.sliding_window import SlidingWindow
 from vio_gtsam._estimator.solution import Listener
 from vio_gtsam._factors.priors import gauge_error

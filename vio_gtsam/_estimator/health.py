@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vio_gtsam._estimator.graph import Graph
+from vio_gtsam._estimator.graph.graph import Graph
+from vio_gtsam._estimator.graph.variables import Covariance
 from vio_gtsam._estimator.results import Status
-from vio_gtsam._estimator.triangulation import TrackFit
-from vio_gtsam._estimator.variables import Covariance
+from vio_gtsam._estimator.sensors.vision.triangulation import TrackFit
 from vio_gtsam._factors import keys
 
 _MIN_TRACKS = 6

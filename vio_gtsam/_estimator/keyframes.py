@@ -1,10 +1,14 @@
 """When the smoother is updated, and which keyframes then leave the window."""
 
 from vio_gtsam._config.estimator import EstimatorSettings, KeyframeSettings
-from vio_gtsam._estimator.graph import Graph
-from vio_gtsam._estimator.imu_noise import ImuNoiseModel
-from vio_gtsam._estimator.measurements import Frame
-from vio_gtsam._estimator.parallax import MIN_SHARED_TRACKS, parallax_rad, tracked_share
+from vio_gtsam._estimator.graph.graph import Graph
+from vio_gtsam._estimator.graph.measurements import Frame
+from vio_gtsam._estimator.sensors.imu.noise import ImuNoiseModel
+from vio_gtsam._estimator.sensors.vision.parallax import (
+    MIN_SHARED_TRACKS,
+    parallax_rad,
+    tracked_share,
+)
 from vio_gtsam.sensors import Rig
 
 JITTER_S = 0.01  # of stamps

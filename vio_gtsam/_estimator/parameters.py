@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vio_gtsam._estimator.lens import lens_numbers
 from vio_gtsam._estimator.results import CalibrationEstimate
+from vio_gtsam._estimator.sensors.vision.lens import lens_numbers
 from vio_gtsam._geometry import inverse, log_so3
 from vio_gtsam.sensors import Rig
 

@@ -4,18 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from vio_gtsam._estimator.graph.gauge import Gauge
+from vio_gtsam._estimator.graph.measurements import Frame
+from vio_gtsam._estimator.graph.variables import Covariance
 from vio_gtsam._estimator.health import Agreement, DivergedError, Health
 from vio_gtsam._estimator.initialisation.start import Start, scale_sigma
 from vio_gtsam._estimator.keyframes import is_keyframe, keyframe_interval_s, leaving_keyframes
-from vio_gtsam._estimator.measurements import Frame
 from vio_gtsam._estimator.results import Estimate, Status
-from vio_gtsam._estimator.smoother import Smoother, UnsolvableError
+from vio_gtsam._estimator.sensors.users import WorldFactors
+from vio_gtsam._estimator.sensors.vision.per_observation import PerObservationVision
+from vio_gtsam._estimator.sensors.vision.triangulation import TrackFit
 from vio_gtsam._estimator.solution import Listener, Solution
-from vio_gtsam._estimator.sources.gauge import Gauge
-from vio_gtsam._estimator.sources.per_observation import PerObservationVision
-from vio_gtsam._estimator.sources.users import WorldFactors
-from vio_gtsam._estimator.triangulation import TrackFit
-from vio_gtsam._estimator.variables import Covariance
+from vio_gtsam._estimator.solvers.smoother import Smoother, UnsolvableError
 from vio_gtsam._factors import keys
 from vio_gtsam._timings import Timings
 

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 import gtsam
 import numpy as np
 
-from vio_gtsam._estimator.graph import Graph
-from vio_gtsam._estimator.measurements import Keyframe
-from vio_gtsam._estimator.preintegration import Preintegration
-from vio_gtsam._estimator.propagation import in_ros_order
+from vio_gtsam._estimator.graph.gauge import Gauge
+from vio_gtsam._estimator.graph.graph import Graph
+from vio_gtsam._estimator.graph.measurements import Keyframe
+from vio_gtsam._estimator.graph.variables import Covariance
 from vio_gtsam._estimator.results import Landmarks
-from vio_gtsam._estimator.sources.gauge import Gauge
-from vio_gtsam._estimator.triangulation import TrackFit
-from vio_gtsam._estimator.variables import Covariance
+from vio_gtsam._estimator.sensors.imu.preintegration import Preintegration
+from vio_gtsam._estimator.sensors.imu.propagation import in_ros_order
+from vio_gtsam._estimator.sensors.vision.triangulation import TrackFit
 from vio_gtsam._factors import keys
 from vio_gtsam._factors.priors import nullspace
 from vio_gtsam.sensors import State

@@ -7,9 +7,8 @@ from vio_gtsam._frontend.klt import correlate
 from vio_gtsam._frontend.prediction import project_patches
 from vio_gtsam._frontend.pyramid import Pyramid, build_pyramid
 from vio_gtsam._frontend.templates import Templates
-from vio_gtsam._geometry import inverse, unit
+from vio_gtsam._geometry import inverse, median, unit
 from vio_gtsam._jit import kernel
-from vio_gtsam._statistics import median
 from vio_gtsam.sensors import Camera
 
 _SEARCH_LEVEL = 2

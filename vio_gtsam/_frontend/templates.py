@@ -6,7 +6,7 @@ import numpy as np
 
 from vio_gtsam._frontend import patches
 from vio_gtsam._frontend.pyramid import Pyramid
-from vio_gtsam._statistics import median
+from vio_gtsam._geometry import median
 
 _MAX_UNCERTAINTY_PX = 2.5
 _MAX_UNCERTAINTY_OVER_MEDIAN = 1.6

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from vio_gtsam._estimator.measurements import Features, Frame
+from vio_gtsam._estimator.graph.measurements import Features, Frame
 from vio_gtsam._estimator.solution import Solution
 from vio_gtsam._factors import keys
 from vio_gtsam._geometry import UP, skew

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from vio_gtsam._estimator.graph import Graph
+from vio_gtsam._estimator.graph.graph import Graph
 from vio_gtsam._estimator.results import Estimate, Event, Landmarks
 from vio_gtsam._estimator.sliding_window import SlidingWindow
 from vio_gtsam._estimator.solution import FinishedKeyframe, Solution

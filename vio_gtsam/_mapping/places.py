@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import cv2
 import numpy as np
 
-from vio_gtsam._estimator.measurements import Frame
+from vio_gtsam._estimator.graph.measurements import Frame
 from vio_gtsam._estimator.results import Landmarks
 from vio_gtsam._frontend.pyramid import Pyramid, build_pyramid
 from vio_gtsam._frontend.reduction import Reduction

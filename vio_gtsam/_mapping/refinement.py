@@ -13,13 +13,13 @@ import numpy as np
 from vio_gtsam._config.estimator import EstimatorSettings
 from vio_gtsam._config.schema import Config
 from vio_gtsam._errors import EstimationError
-from vio_gtsam._estimator.batch import solve
-from vio_gtsam._estimator.graph import Graph
+from vio_gtsam._estimator.graph.calibration_priors import CalibrationPriors
+from vio_gtsam._estimator.graph.gauge import gauge_noise
+from vio_gtsam._estimator.graph.graph import Graph
+from vio_gtsam._estimator.graph.variables import Covariance, Variables
 from vio_gtsam._estimator.results import CalibrationEstimate, Landmarks
-from vio_gtsam._estimator.sources.calibration import CalibrationPriors
-from vio_gtsam._estimator.sources.gauge import gauge_noise
-from vio_gtsam._estimator.sparse_batch import Part, sparse_model_at
-from vio_gtsam._estimator.variables import Covariance, Variables
+from vio_gtsam._estimator.solvers.batch import solve
+from vio_gtsam._estimator.solvers.sparse_batch import Part, sparse_model_at
 from vio_gtsam._factors import keys
 from vio_gtsam._factors.adapters import graph_of
 from vio_gtsam._geometry import level_transform

@@ -14,19 +14,18 @@ import gtsam
 import numpy as np
 
 from vio_gtsam._config.estimator import EstimatorSettings, ImuSettings
-from vio_gtsam._estimator.graph import Graph
-from vio_gtsam._estimator.imu_noise import ImuNoiseModel
-from vio_gtsam._estimator.measurements import Features, Frame
-from vio_gtsam._estimator.sources.standstill import velocity_about_camera
-from vio_gtsam._estimator.sparse_batch import Part
-from vio_gtsam._estimator.triangulation import TrackFit
+from vio_gtsam._estimator.graph.graph import Graph
+from vio_gtsam._estimator.graph.measurements import Features, Frame
+from vio_gtsam._estimator.sensors.imu.noise import ImuNoiseModel
+from vio_gtsam._estimator.sensors.standstill import velocity_about_camera
+from vio_gtsam._estimator.sensors.vision.triangulation import TrackFit
+from vio_gtsam._estimator.solvers.sparse_batch import Part
 from vio_gtsam._factors import keys
 from vio_gtsam._factors.adapters import graph_of
 from vio_gtsam._factors.priors import velocity_prior
 from vio_gtsam._factors.track_kernels import Points
-from vio_gtsam._geometry import inverse, transform
+from vio_gtsam._geometry import inverse, median, transform
 from vio_gtsam._mapping.keyframes import MapKeyframe, without_features
-from vio_gtsam._statistics import median
 from vio_gtsam.sensors import State, Trajectory
 
 _TOLERATED_MEDIAN_CHI = 1.3  # a little above that of pure noise

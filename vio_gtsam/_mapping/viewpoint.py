@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from vio_gtsam._estimator.measurements import Frame
+from vio_gtsam._estimator.graph.measurements import Frame
 from vio_gtsam._geometry import exp_so3, rotated, transposed
 from vio_gtsam.sensors import Camera, Rig, State
 

@@ -9,9 +9,9 @@ from vio_gtsam._config.schema import Config
 from vio_gtsam._datasets import calibration
 from vio_gtsam._datasets.recording import Recording
 from vio_gtsam._pipeline import run as pipeline
-from vio_gtsam._pipeline import sources
-from vio_gtsam._pipeline.history import RunResult
-from vio_gtsam._pipeline.stream import one_thread
+from vio_gtsam._pipeline.playback import sources
+from vio_gtsam._pipeline.playback.history import RunResult
+from vio_gtsam._pipeline.stream.stream import one_thread
 from vio_gtsam.sensors import Rig
 
 

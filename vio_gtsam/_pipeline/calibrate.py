@@ -19,17 +19,17 @@ from vio_gtsam._datasets.source import NoCalibrationError
 from vio_gtsam._diagnosis import act_on, quick_findings
 from vio_gtsam._errors import EstimationError, InputError, writing
 from vio_gtsam._estimator.results import CalibrationEstimate
+from vio_gtsam._estimator.turns.camera import CameraTurns
+from vio_gtsam._estimator.turns.gyro import GyroAlignment, RunningIntegral, align
+from vio_gtsam._estimator.turns.lens import PlainLens, fitted_lens
 from vio_gtsam._geometry import transform
 from vio_gtsam._mapping.refinement import refine
 from vio_gtsam._mapping.results import Progress
-from vio_gtsam._pipeline.folder import check_writable, clear, protect
-from vio_gtsam._pipeline.playback import Playback, Watcher
-from vio_gtsam._pipeline.sources import load_recording
-from vio_gtsam._pipeline.tracking import seen_frames
+from vio_gtsam._pipeline.outputs.files import check_writable, clear, protect
+from vio_gtsam._pipeline.playback.playback import Playback, Watcher
+from vio_gtsam._pipeline.playback.sources import load_recording
+from vio_gtsam._pipeline.stream.tracking import seen_frames
 from vio_gtsam._timings import Timings
-from vio_gtsam._turns.camera import CameraTurns
-from vio_gtsam._turns.gyro import GyroAlignment, RunningIntegral, align
-from vio_gtsam._turns.lens import PlainLens, fitted_lens
 from vio_gtsam.cameras import Equidistant, RadialTangential
 from vio_gtsam.sensors import Camera, ImuNoise, Rig, TrackedFrame
 

@@ -14,9 +14,9 @@ from vio_gtsam._errors import EstimationError, InputError
 from vio_gtsam._estimator.estimator import Estimator
 from vio_gtsam._estimator.results import CalibrationEstimate, Estimate, KeyframeKeys, Landmarks
 from vio_gtsam._mapping.results import Loop
-from vio_gtsam._pipeline import arguments
-from vio_gtsam._pipeline.stream import Stream, one_thread
-from vio_gtsam._pipeline.tracking import Seen, in_full_pixels
+from vio_gtsam._pipeline.stream import arguments
+from vio_gtsam._pipeline.stream.stream import Stream, one_thread
+from vio_gtsam._pipeline.stream.tracking import Seen, in_full_pixels
 from vio_gtsam.sensors import Rig, State
 
 if TYPE_CHECKING:

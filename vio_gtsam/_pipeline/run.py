@@ -10,13 +10,13 @@ from vio_gtsam._config.schema import Config
 from vio_gtsam._datasets.recording import Recording
 from vio_gtsam._errors import InputError
 from vio_gtsam._mapping.results import Progress
-from vio_gtsam._pipeline import metrics
-from vio_gtsam._pipeline.folder import check_writable, protect
-from vio_gtsam._pipeline.history import RunResult
-from vio_gtsam._pipeline.outputs import RunFolder, check_map_folder, run_files
-from vio_gtsam._pipeline.playback import Playback, Watcher
-from vio_gtsam._pipeline.sources import load_recording
-from vio_gtsam._pipeline.watchers import LandmarkMap
+from vio_gtsam._pipeline.outputs import metrics
+from vio_gtsam._pipeline.outputs.files import check_writable, protect
+from vio_gtsam._pipeline.outputs.run_folder import RunFolder, check_map_folder, run_files
+from vio_gtsam._pipeline.outputs.watchers import LandmarkMap
+from vio_gtsam._pipeline.playback.history import RunResult
+from vio_gtsam._pipeline.playback.playback import Playback, Watcher
+from vio_gtsam._pipeline.playback.sources import load_recording
 from vio_gtsam._report.live import require_rerun
 from vio_gtsam._timings import Timings
 

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from vio_gtsam._estimator.imu import LONGEST_BURST_PAUSE_NS
-from vio_gtsam._estimator.propagation import Prediction, Propagator
 from vio_gtsam._estimator.results import Estimate, Status
+from vio_gtsam._estimator.sensors.imu.buffer import LONGEST_BURST_PAUSE_NS
+from vio_gtsam._estimator.sensors.imu.propagation import Prediction, Propagator
 from vio_gtsam._ros.inputs import FrameJoiner, ImageMessages
 from vio_gtsam._ros.monitor import Monitor
 from vio_gtsam._ros.solver import Reply, Request, SolverProcess

@@ -11,7 +11,7 @@ from vio_gtsam._config.dataset import DatasetSettings
 from vio_gtsam._datasets.images import CameraImages, stereo_tolerance_ns
 from vio_gtsam._datasets.imu import converted
 from vio_gtsam._datasets.ros import messages
-from vio_gtsam._estimator.imu import LONGEST_BURST_PAUSE_NS
+from vio_gtsam._estimator.sensors.imu.buffer import LONGEST_BURST_PAUSE_NS
 from vio_gtsam.sensors import ImageFrame, ImuSamples, Rig
 
 _MOST_WAITING_SAMPLES, _MOST_WAITING_IMAGES = 400, 3

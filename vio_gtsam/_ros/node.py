@@ -26,8 +26,8 @@ from vio_gtsam._datasets.ros.messages import IMAGE_TYPES, IMU_TYPES, stamp_ns
 from vio_gtsam._datasets.ros.rig import RigTopics, rig_topics, static_tree
 from vio_gtsam._datasets.ros.topics import find_topic
 from vio_gtsam._errors import InputError, gist
-from vio_gtsam._pipeline.base_frame import T_body_base_of
-from vio_gtsam._pipeline.folder import RUN_FILES, protect
+from vio_gtsam._pipeline.outputs.base_frame import T_body_base_of
+from vio_gtsam._pipeline.outputs.files import RUN_FILES, protect
 from vio_gtsam._ros.bridge import Bridge
 from vio_gtsam._ros.graph import Handler, RosGraph, SilentTopicError
 from vio_gtsam._ros.inputs import FrameJoiner, ImuJoiner
@@ -37,7 +37,7 @@ from vio_gtsam._ros.solver import Launch, SolverProcess
 from vio_gtsam._text.reads import noting_reads
 
 if TYPE_CHECKING:
-    from vio_gtsam._pipeline.history import RunResult
+    from vio_gtsam._pipeline.playback.history import RunResult
 
 try:
     from tf2_msgs.msg import TFMessage

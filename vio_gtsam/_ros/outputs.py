@@ -12,9 +12,9 @@ from nav_msgs.msg import Odometry, Path
 from rclpy.node import Node
 from sensor_msgs.msg import PointCloud2, PointField
 
-from vio_gtsam._estimator.propagation import Prediction
 from vio_gtsam._estimator.results import Estimate
-from vio_gtsam._pipeline.base_frame import base_pose, base_twist
+from vio_gtsam._estimator.sensors.imu.propagation import Prediction
+from vio_gtsam._pipeline.outputs.base_frame import base_pose, base_twist
 from vio_gtsam._ros.monitor import Report
 from vio_gtsam.sensors import State
 

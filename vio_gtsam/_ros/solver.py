@@ -23,14 +23,14 @@ from vio_gtsam._config.schema import Config
 from vio_gtsam._config.simulation import SimulationSettings
 from vio_gtsam._datasets.recording import Recording
 from vio_gtsam._errors import EstimationError, VioError
-from vio_gtsam._estimator.propagation import Anchor, Prediction
 from vio_gtsam._estimator.results import Estimate
-from vio_gtsam._pipeline.clocks import SkippedFrame
+from vio_gtsam._estimator.sensors.imu.propagation import Anchor, Prediction
+from vio_gtsam._pipeline.stream.clocks import SkippedFrame
 from vio_gtsam.sensors import ImageFrame, ImuSamples, Rig
 
 if TYPE_CHECKING:
-    from vio_gtsam._pipeline.history import RunResult
-    from vio_gtsam._pipeline.live import LivePlayback
+    from vio_gtsam._pipeline.playback.history import RunResult
+    from vio_gtsam._pipeline.stream.live import LivePlayback
 
 _log = logging.getLogger("vio_gtsam")
 _STOP_SIGNALS = signal.SIGINT, signal.SIGTERM
@@ -135,9 +135,9 @@ def _serve(pipe: Connection, config: Config, out: Path | None, overwrite: bool) 
 
 
 def _run(pipe: Connection, config: Config, out: Path | None, overwrite: bool) -> "RunResult | None":
-    from vio_gtsam._pipeline.live import LivePlayback
-    from vio_gtsam._pipeline.metrics import collected_warnings
+    from vio_gtsam._pipeline.outputs.metrics import collected_warnings
     from vio_gtsam._pipeline.run import check_folder, play_into
+    from vio_gtsam._pipeline.stream.live import LivePlayback
 
     def feed(playback: LivePlayback) -> None:
         pipe.send(None)

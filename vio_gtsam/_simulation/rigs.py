@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from vio_gtsam._config.simulation import CalibrationErrorSettings, SimulationSettings
-from vio_gtsam._estimator.lens import changed
+from vio_gtsam._estimator.sensors.vision.lens import changed
 from vio_gtsam._geometry import exp_so3, inverse, transform, unit
 from vio_gtsam.cameras import (
     DoubleSphere,

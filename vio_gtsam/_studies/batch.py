@@ -6,10 +6,10 @@ import gtsam
 import numpy as np
 
 from vio_gtsam._config.estimator import GaugeSettings
-from vio_gtsam._estimator.batch import BatchResult, solve
-from vio_gtsam._estimator.graph import Graph
-from vio_gtsam._estimator.sources.gauge import gauge_noise
-from vio_gtsam._estimator.triangulation import TrackFit
+from vio_gtsam._estimator.graph.gauge import gauge_noise
+from vio_gtsam._estimator.graph.graph import Graph
+from vio_gtsam._estimator.sensors.vision.triangulation import TrackFit
+from vio_gtsam._estimator.solvers.batch import BatchResult, solve
 from vio_gtsam._factors import keys
 from vio_gtsam._factors.adapters import graph_of
 from vio_gtsam._factors.track_kernels import Points

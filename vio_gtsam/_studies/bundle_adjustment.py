@@ -5,7 +5,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.sparse.linalg import cg
 
-from vio_gtsam._estimator.batch import FIRST_DAMPING, BatchResult, Model, model_at, solve
+from vio_gtsam._estimator.solvers.batch import FIRST_DAMPING, BatchResult, Model, model_at, solve
 from vio_gtsam._factors import keys
 from vio_gtsam._factors.adapters import graph_of
 from vio_gtsam._geometry import UP, exp_so3, transform

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from scipy.linalg import block_diag
 
 from vio_gtsam._config.estimator import GaugeSettings
-from vio_gtsam._estimator.batch import BatchResult
-from vio_gtsam._estimator.gauge_covariance import fixed_gauge_covariance
+from vio_gtsam._estimator.solvers.batch import BatchResult
+from vio_gtsam._estimator.solvers.gauge_covariance import fixed_gauge_covariance
 from vio_gtsam._factors.tracks import landmark_by_similarity
 from vio_gtsam._report.table import Table
 from vio_gtsam._studies.batch import BatchProblem, positions_m

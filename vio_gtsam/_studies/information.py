@@ -6,7 +6,7 @@ import gtsam
 import numpy as np
 
 from vio_gtsam._estimator.sliding_window import SlidingWindow
-from vio_gtsam._estimator.smoother import Smoother
+from vio_gtsam._estimator.solvers.smoother import Smoother
 from vio_gtsam._factors import keys
 from vio_gtsam._factors.adapters import graph_of
 from vio_gtsam._factors.priors import nullspace

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 from vio_gtsam import __version__
 from vio_gtsam._config.schema import Config
 from vio_gtsam._errors import InputError, writing
-from vio_gtsam._pipeline.folder import check_writable, clear, replace_text
+from vio_gtsam._pipeline.outputs.files import check_writable, clear, replace_text
 from vio_gtsam._report.plotting import house_style
 from vio_gtsam._studies import (
     bundle_adjustment,

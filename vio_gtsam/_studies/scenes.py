@@ -20,10 +20,10 @@ from vio_gtsam._datasets.recording import Recording
 from vio_gtsam._datasets.trajectories import read_trajectory
 from vio_gtsam._errors import InputError
 from vio_gtsam._estimator.estimator import Estimator
-from vio_gtsam._estimator.graph import Graph
-from vio_gtsam._estimator.imu import ImuBuffer
+from vio_gtsam._estimator.graph.graph import Graph
+from vio_gtsam._estimator.graph.measurements import Frame, features_of
 from vio_gtsam._estimator.initialisation.bundle_adjustment import adjust
-from vio_gtsam._estimator.measurements import Frame, features_of
+from vio_gtsam._estimator.sensors.imu.buffer import ImuBuffer
 from vio_gtsam._evaluation.association import interpolate
 from vio_gtsam._factors.priors import bias_prior
 from vio_gtsam._simulation.simulator import simulate

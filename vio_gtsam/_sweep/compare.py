@@ -8,7 +8,7 @@ from contextlib import closing
 from pathlib import Path
 
 from vio_gtsam._errors import writing
-from vio_gtsam._pipeline.folder import RUNS, link_latest, replace_text
+from vio_gtsam._pipeline.outputs.files import RUNS, link_latest, replace_text
 from vio_gtsam._sweep import work
 from vio_gtsam._sweep.executor import WORKER_DIED, run_tasks
 from vio_gtsam._sweep.plan import Job

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from vio_gtsam._config.schema import Config
-from vio_gtsam._pipeline.folder import named_inputs
+from vio_gtsam._pipeline.outputs.files import named_inputs
 from vio_gtsam._text.decoding import files_like
 from vio_gtsam._text.reads import Reads
 

@@ -14,8 +14,8 @@ import numpy as np
 from vio_gtsam._config.schema import FrontendSettings
 from vio_gtsam._datasets.recording import Recording
 from vio_gtsam._errors import writing
-from vio_gtsam._pipeline.metrics import collected_warnings
-from vio_gtsam._pipeline.tracking import seen_frames
+from vio_gtsam._pipeline.outputs.metrics import collected_warnings
+from vio_gtsam._pipeline.stream.tracking import seen_frames
 from vio_gtsam.sensors import TrackedFrame
 
 _log = logging.getLogger("vio_gtsam")

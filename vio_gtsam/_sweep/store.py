@@ -15,7 +15,7 @@ import numpy as np
 from vio_gtsam import __version__
 from vio_gtsam._config.schema import Config
 from vio_gtsam._errors import InputError, writing
-from vio_gtsam._pipeline.folder import protect, replace_text
+from vio_gtsam._pipeline.outputs.files import protect, replace_text
 from vio_gtsam._sweep import migration
 from vio_gtsam._sweep.digests import digest, files_digest, input_paths, is_unchanged
 from vio_gtsam._sweep.plan import Job

@@ -12,9 +12,9 @@ from vio_gtsam._datasets.trajectories import read_trajectory
 from vio_gtsam._errors import InputError, VioError, writing
 from vio_gtsam._evaluation.association import spanned
 from vio_gtsam._evaluation.metrics import evaluate
-from vio_gtsam._pipeline.metrics import collected_warnings
+from vio_gtsam._pipeline.outputs.metrics import collected_warnings
+from vio_gtsam._pipeline.playback.sources import load_recording
 from vio_gtsam._pipeline.run import run
-from vio_gtsam._pipeline.sources import load_recording
 from vio_gtsam._sweep.digests import snapshot
 from vio_gtsam._sweep.plan import Job
 from vio_gtsam._sweep.row import FAILED, FIGURES, MAP_FIGURES, USABLE, Row, plotted_poses

@@ -3,15 +3,15 @@
 from dataclasses import replace
 
 from vio_gtsam._config.estimator import EstimatorSettings
-from vio_gtsam._estimator.graph import Segment
-from vio_gtsam._estimator.imu import ImuBuffer
-from vio_gtsam._estimator.imu_noise import ImuNoiseModel
+from vio_gtsam._estimator.graph.graph import Segment
+from vio_gtsam._estimator.graph.measurements import Frame
 from vio_gtsam._estimator.initialisation.dynamic import MIN_KEYFRAMES, dynamic_start
 from vio_gtsam._estimator.initialisation.rough_calibration import RoughCalibration
 from vio_gtsam._estimator.initialisation.start import NotYetError, Start, static_start
 from vio_gtsam._estimator.keyframes import LONGEST_BLINK_S, is_keyframe, keyframe_interval_s
-from vio_gtsam._estimator.measurements import Frame
-from vio_gtsam._estimator.parallax import MIN_SHARED_TRACKS
+from vio_gtsam._estimator.sensors.imu.buffer import ImuBuffer
+from vio_gtsam._estimator.sensors.imu.noise import ImuNoiseModel
+from vio_gtsam._estimator.sensors.vision.parallax import MIN_SHARED_TRACKS
 from vio_gtsam.sensors import Rig
 
 _INTERVAL_S = 0.3  # a short window needs several keyframes to show its acceleration

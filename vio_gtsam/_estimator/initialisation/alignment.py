@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from vio_gtsam._estimator.graph import Graph
+from vio_gtsam._estimator.graph.graph import Graph
 from vio_gtsam._estimator.initialisation.start import NotYetError
-from vio_gtsam._geometry import GRAVITY_M_S2, UP, rotated, transposed, unit
-from vio_gtsam._statistics import median
+from vio_gtsam._geometry import GRAVITY_M_S2, UP, median, rotated, transposed, unit
 
 _MIN_TRACKS = 8
 _REWEIGHTINGS = 4

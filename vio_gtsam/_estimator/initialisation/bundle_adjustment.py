@@ -3,13 +3,13 @@
 import gtsam
 import numpy as np
 
-from vio_gtsam._estimator.batch import BatchResult, solve
-from vio_gtsam._estimator.graph import Graph
+from vio_gtsam._estimator.graph.graph import Graph
 from vio_gtsam._estimator.initialisation.start import NotYetError
-from vio_gtsam._estimator.triangulation import TrackFit
+from vio_gtsam._estimator.sensors.vision.triangulation import TrackFit
+from vio_gtsam._estimator.solvers.batch import BatchResult, solve
 from vio_gtsam._factors import keys
 from vio_gtsam._factors.adapters import graph_of
-from vio_gtsam._statistics import median
+from vio_gtsam._geometry import median
 from vio_gtsam.factors import gauge_factor
 
 _MAX_ITERATIONS = 25

@@ -4,7 +4,7 @@ import gtsam
 import numpy as np
 
 from vio_gtsam._config.estimator import EstimatorSettings
-from vio_gtsam._estimator.graph import Graph, Segment
+from vio_gtsam._estimator.graph.graph import Graph, Segment
 from vio_gtsam._estimator.health import velocity_sigma_limit_m_s
 from vio_gtsam._estimator.initialisation.alignment import aligned_motion
 from vio_gtsam._estimator.initialisation.bundle_adjustment import adjust
@@ -19,8 +19,8 @@ from vio_gtsam._estimator.initialisation.start import (
     scale_sigma,
 )
 from vio_gtsam._estimator.keyframes import JITTER_S
-from vio_gtsam._estimator.parallax import largest_flow_px
-from vio_gtsam._estimator.triangulation import TrackFit
+from vio_gtsam._estimator.sensors.vision.parallax import largest_flow_px
+from vio_gtsam._estimator.sensors.vision.triangulation import TrackFit
 from vio_gtsam._factors import keys
 from vio_gtsam._geometry import tangent_basis, transform
 from vio_gtsam.cameras._resolution import reduction_factor

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from vio_gtsam._estimator.graph import Graph
+from vio_gtsam._estimator.graph.graph import Graph
 from vio_gtsam._estimator.initialisation.start import NotYetError
-from vio_gtsam._estimator.parallax import MIN_SHARED_TRACKS, shared_bearings
-from vio_gtsam._geometry import exp_so3, rotated, skew, transposed
-from vio_gtsam._statistics import median
+from vio_gtsam._estimator.sensors.vision.parallax import MIN_SHARED_TRACKS, shared_bearings
+from vio_gtsam._geometry import exp_so3, median, rotated, skew, transposed
 
 _ITERATIONS = 12
 _CONVERGED_RAD_S = 3e-4

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from vio_gtsam._config.estimator import EstimatorSettings
+from vio_gtsam._estimator.graph.measurements import Frame
 from vio_gtsam._estimator.initialisation.start import NotYetError
-from vio_gtsam._estimator.measurements import Frame
+from vio_gtsam._estimator.turns.camera import CameraTurns
+from vio_gtsam._estimator.turns.gyro import RunningIntegral, align, best_delay
 from vio_gtsam._geometry import transform
-from vio_gtsam._turns.camera import CameraTurns
-from vio_gtsam._turns.gyro import RunningIntegral, align, best_delay
 from vio_gtsam.sensors import Camera, ImuSamples, Rig
 
 _SPAN_S, _REACH_S = 0.1, 0.22

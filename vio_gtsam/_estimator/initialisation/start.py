@@ -6,10 +6,10 @@ import gtsam
 import numpy as np
 
 from vio_gtsam._config.estimator import EstimatorSettings
-from vio_gtsam._estimator.graph import Graph, Segment
-from vio_gtsam._estimator.measurements import Frame
-from vio_gtsam._estimator.parallax import MIN_SHARED_TRACKS, largest_flow_px
-from vio_gtsam._estimator.variables import Covariance
+from vio_gtsam._estimator.graph.graph import Graph, Segment
+from vio_gtsam._estimator.graph.measurements import Frame
+from vio_gtsam._estimator.graph.variables import Covariance
+from vio_gtsam._estimator.sensors.vision.parallax import MIN_SHARED_TRACKS, largest_flow_px
 from vio_gtsam._factors import keys
 from vio_gtsam._geometry import GRAVITY_M_S2, tangent_basis, transform, unit
 from vio_gtsam.sensors import Rig, State

@@ -1,0 +1,86 @@
+"""The gauge: global position and yaw, which no camera or IMU can tell.
+
+A window that is tied to the start only through its marginal prior grows ill-conditioned as drift
+accumulates. So the window lives in a local frame, held by damping on its oldest pose, and the world
+frame is a 4-DoF variable of its own that the gauge factor ties to the first keyframe. The solution
+is the same, but the uncertain quantity has its own rows and every pivot stays healthy.
+Gauge vectors are ordered yaw, x, y, z.
+"""
+
+import gtsam
+import numpy as np
+
+from vio_gtsam._config.estimator import EstimatorSettings, GaugeSettings
+from vio_gtsam._estimator.graph.measurements import Measurements
+from vio_gtsam._estimator.graph.sensor import StoredFactors
+from vio_gtsam._estimator.graph.variables import Variables
+from vio_gtsam._factors import keys
+from vio_gtsam._factors.adapters import Linearisation, custom_factor
+from vio_gtsam._factors.priors import gauge_error
+from vio_gtsam._geometry import UP, exp_so3, transform
+from vio_gtsam.factors import gauge_factor
+
+_LOOSE_WORLD = gtsam.noiseModel.Diagonal.Sigmas(np.array([1.0, 100.0, 100.0, 100.0]))
+# iSAM2 solves a hard constraint well, but its marginals read the constrained rows as unit noise.
+_AS_GOOD_AS_FIXED = gtsam.noiseModel.Isotropic.Sigma(4, 1e-6)
+
+
+def gauge_noise(settings: GaugeSettings) -> gtsam.noiseModel.Base | None:
+    """The noise model of the gauge factor; None where there is no such factor."""
+    if settings.is_free:
+        return None
+    if settings.mode == "fixed":
+        return gtsam.noiseModel.Constrained.All(4)
+    return gtsam.noiseModel.Isotropic.Precision(4, settings.prior_weight)
+
+
+class Gauge(StoredFactors):
+    """Adds the world variable, and relates the local frame to it. The two coincide at the start.
+
+    After a loss of tracking the world is already chosen, and `covariance` (4, 4) says how well the
+    first pose is known in it.
+    """
+
+    def __init__(
+        self, settings: EstimatorSettings, variables: Variables, covariance: np.ndarray | None
+    ) -> None:
+        super().__init__(settings)
+        noise = _AS_GOOD_AS_FIXED if settings.gauge.mode == "fixed" else gauge_noise(settings.gauge)
+        if covariance is not None:
+            noise = gtsam.noiseModel.Gaussian.Covariance(covariance)
+        self._has_factor = noise is not None
+        self.measured = np.zeros(4, bool)  # which of its directions users' factors tell
+        self._damping = gtsam.noiseModel.Isotropic.Precision(4, settings.gauge.damping_weight)
+        self._T_world_first = variables.motion(0).pose().matrix()
+        variables.values.insert(keys.WORLD, np.zeros(4))
+        if self._has_factor:
+            self.add(custom_factor([keys.pose(0), keys.WORLD], noise, self._first_pose_in_world))
+
+    @property
+    def tied(self) -> np.ndarray:
+        """(4,) whether anything relates the two frames. Where not, covariances are local."""
+        return self.measured | self._has_factor
+
+    def factors(
+        self, measurements: Measurements, variables: Variables, leaving: list[int]
+    ) -> list[gtsam.NonlinearFactor]:
+        """The damping only picks the step: it follows the estimate, and is never marginalised."""
+        latest = variables.values
+        oldest = keys.pose(next(n for n in measurements.numbers if n not in leaving))
+        damping = [gauge_factor(oldest, latest.atPose3(oldest), self._damping)]
+        if not self._has_factor:
+            world = latest.atVector(keys.WORLD)
+            damping.append(gtsam.PriorFactorVector(keys.WORLD, world, _LOOSE_WORLD))
+        return super().factors(measurements, variables, leaving) + damping
+
+    def pivot_m(self, values: gtsam.Values) -> np.ndarray:
+        """The point of the local frame about which the world's yaw turns."""
+        return self._T_world_first[:3, 3] + values.atVector(keys.WORLD)[1:]
+
+    def T_world_local(self, values: gtsam.Values) -> np.ndarray:
+        R = exp_so3(-values.atVector(keys.WORLD)[0] * UP)
+        return transform(R, self._T_world_first[:3, 3] - R @ self.pivot_m(values))
+
+    def _first_pose_in_world(self, values: gtsam.Values) -> Linearisation:
+        error, by_pose = gauge_error(values.atPose3(keys.pose(0)).matrix(), self._T_world_first)
+        return error - values.atVector(keys.WORLD), [by_pose, -np.eye(4)]

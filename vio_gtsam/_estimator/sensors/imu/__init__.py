@@ -1,0 +1,1 @@
+"""The IMU: its samples, noise, preintegration and factors."""

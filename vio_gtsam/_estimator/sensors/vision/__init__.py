@@ -1,0 +1,1 @@
+"""The cameras: their tracks, calibration and factors."""

@@ -1,0 +1,1 @@
+"""The smoother, and the batch solvers that work on the same graph."""
