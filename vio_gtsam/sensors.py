@@ -9,6 +9,8 @@ import numpy as np
 __all__ = [
     "Camera",
     "CameraModel",
+    "DepthImage",
+    "GnssFix",
     "ImageFrame",
     "ImuIntrinsics",
     "ImuNoise",
@@ -17,7 +19,10 @@ __all__ = [
     "State",
     "TrackedFrame",
     "Trajectory",
+    "WheelSpeed",
 ]
+
+_TICK_NS = 100_000_000  # without a camera, there is a pose at each multiple of this
 
 
 class CameraModel(Protocol):
@@ -42,6 +47,8 @@ class CameraModel(Protocol):
 class Camera:
     model: CameraModel
     T_body_cam: np.ndarray  # (4, 4)
+    extra_offset_s: float = 0.0  # t_imu = t_cam + the rig's offset + this; zero for the first
+    readout_s: float | None = None  # if it is not the rig's
 
 
 @dataclass(frozen=True)
@@ -69,12 +76,16 @@ class ImuIntrinsics:
 
 @dataclass(frozen=True)
 class Rig:
-    cameras: tuple[Camera, ...]
+    cameras: tuple[Camera, ...]  # none, if the rig runs on other sensors
     imu: ImuNoise
     time_offset_s: float = 0.0  # t_imu = t_cam + offset
     readout_s: float | None = None  # top row to bottom row; stamps are the middle row's
     imu_intrinsics: ImuIntrinsics | None = None
     has_extrinsics: bool = True  # if not, the first camera's `T_body_cam` is only a placeholder
+
+    def readout_of(self, camera: int) -> float | None:
+        own_s = self.cameras[camera].readout_s
+        return self.readout_s if own_s is None else own_s
 
 
 @dataclass(frozen=True)
@@ -111,20 +122,54 @@ class ImuSamples:
 
 @dataclass(frozen=True)
 class TrackedFrame:
-    """The features of all cameras at one instant. An id names one point, in every camera."""
+    """The features of the cameras that share a stamp. An id names one point, in every camera."""
 
     t_ns: int
     camera: np.ndarray  # (n,) int64, index into the rig's cameras
     track_id: np.ndarray  # (n,) int64
     uv_px: np.ndarray  # (n, 2) float64, raw (distorted) pixels
+    depth_m: np.ndarray | None = None  # (n,) along the optical axis; NaN where it is unknown
+    exposed: tuple[int, ...] | None = None  # the cameras that took an image, if not all
 
 
 @dataclass(frozen=True)
 class ImageFrame:
-    """One 8-bit grey image per camera of the rig; None where a second camera's is missing."""
+    """One 8-bit grey image per camera of the rig; None for those that have none at this stamp."""
 
     t_ns: int
     images: tuple[np.ndarray | None, ...]
+
+
+@dataclass(frozen=True)
+class DepthImage:
+    """Depths for the tracks of one camera, stamped by that camera's clock."""
+
+    t_ns: int
+    depth_m: np.ndarray  # (height, width) float32 along the optical axis; 0 or NaN is unknown
+    camera: int = 0
+    # Both are None if the image is aligned to the camera's, at any resolution.
+    model: CameraModel | None = None
+    T_cam_depth: np.ndarray | None = None  # (4, 4)
+
+
+@dataclass(frozen=True, slots=True)
+class GnssFix:
+    """The antenna's position in WGS 84. `read_gnss` stamps it in UTC; a run, by the IMU's clock."""
+
+    t_ns: int
+    latitude_deg: float
+    longitude_deg: float
+    altitude_m: float  # above the ellipsoid; NaN if it is unknown
+    covariance_enu: np.ndarray  # (3, 3) in m²
+
+
+@dataclass(frozen=True, slots=True)
+class WheelSpeed:
+    """Of the middle of the axle that does not steer, stamped by the IMU's clock."""
+
+    t_ns: int
+    forward_m_s: float
+    yaw_rate_rad_s: float | None = None  # to the left
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,12 @@ class TopicSettings(Section):
     """The accelerometer's Imu topic, if it is apart from the gyroscope's."""
     cameras: tuple[str, ...] | None = Field(default=None, min_length=1)
     """The Image or CompressedImage topics, in the order of the calibration's cameras."""
+    gnss: str | None = None
+    """The NavSatFix topic."""
+    wheels: str | None = None
+    """An Odometry, TwistStamped or TwistWithCovarianceStamped topic. Only its twist counts."""
+    depth: str | None = None
+    """The topic of the depth images."""
     groundtruth: str | None = None
     """A pose, odometry or transform topic with the true pose of the IMU."""
 

@@ -5,6 +5,7 @@ from typing import Literal
 from pydantic import Field, field_validator
 
 from vio_gtsam._config.section import Section
+from vio_gtsam._config.sensors import DepthSettings, GnssSettings, MotionSettings, WheelSettings
 
 
 class GaugeSettings(Section):
@@ -189,3 +190,7 @@ class EstimatorSettings(Section):
     initialization: InitializationSettings = InitializationSettings()
     imu: ImuSettings = ImuSettings()
     calibration: CalibrationSettings = CalibrationSettings()
+    gnss: GnssSettings = GnssSettings()
+    wheels: WheelSettings = WheelSettings()
+    motion: MotionSettings = MotionSettings()
+    depth: DepthSettings = DepthSettings()

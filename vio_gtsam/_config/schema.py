@@ -4,18 +4,16 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Literal
 
-from pydantic import Field, field_validator
+from pydantic import Field
 from pydantic.fields import FieldInfo
 
 from vio_gtsam._config.dataset import DatasetSettings
 from vio_gtsam._config.estimator import EstimatorSettings
 from vio_gtsam._config.mapping import MappingSettings
-from vio_gtsam._config.section import Origin, Section
+from vio_gtsam._config.section import Origin, RigidTransform, Section
 from vio_gtsam._config.simulation import SimulationSettings
 
 AlignmentName = Literal["se3", "sim3", "posyaw", "origin", "none"]
-_Row = tuple[float, float, float, float]
-_ROUNDING = 0.02  # of a rotation that is written with two decimals
 
 
 class FrontendSettings(Section):
@@ -43,22 +41,8 @@ class EvaluationSettings(Section):
 class OutputSettings(Section):
     """Whose poses are written and published."""
 
-    T_body_base: tuple[_Row, _Row, _Row, _Row] | None = None
+    T_body_base: RigidTransform | None = None
     """The pose of another frame, such as base_link, in the IMU's, as four rows. null: the IMU."""
-
-    @field_validator("T_body_base")
-    @classmethod
-    def _is_rigid(cls, T: tuple[_Row, ...] | None) -> tuple[_Row, ...] | None:
-        if T is None:
-            return None
-        import numpy as np
-
-        R = np.array(T)[:3, :3]
-        if T[3] != (0, 0, 0, 1):
-            raise ValueError("end with the row [0, 0, 0, 1]; the matrix may be transposed")
-        if not np.allclose(R.T @ R, np.eye(3), atol=_ROUNDING) or np.linalg.det(R) < 0:
-            raise ValueError("its upper left 3 x 3 must be a rotation")
-        return T
 
 
 class ReportSettings(Section):

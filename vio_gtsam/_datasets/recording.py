@@ -6,7 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
-from vio_gtsam.sensors import ImageFrame, ImuSamples, Rig, TrackedFrame, Trajectory
+from vio_gtsam.sensors import (
+    DepthImage,
+    GnssFix,
+    ImageFrame,
+    ImuSamples,
+    Rig,
+    TrackedFrame,
+    Trajectory,
+    WheelSpeed,
+)
 
 MAX_IMAGE_SIDE_PX = 8192
 MAX_IMAGE_FILE_BYTES = 512 * 2**20
@@ -26,3 +35,7 @@ class Recording:
     has_images: bool
     groundtruth: Trajectory | None
     files: frozenset[Path] = frozenset()  # all that it was read from, but for single images
+    # Each of the next three is empty unless its sensor is enabled. Stamps rise.
+    gnss: tuple[GnssFix, ...] = ()
+    wheels: tuple[WheelSpeed, ...] = ()
+    depth_images: Callable[[], Iterator[DepthImage]] | None = None  # streams from the start

@@ -122,4 +122,6 @@ class Tracker:
                 camera.append(np.full(len(rows), index))
                 track_id.append(self._track_id[rows])
                 uv_px.append(self._reductions[index].full_px(found_px.take(rows, 0)))
-        return TrackedFrame(t_ns, *map(np.concatenate, (camera, track_id, uv_px)))
+        return TrackedFrame(
+            t_ns, np.concatenate(camera), np.concatenate(track_id), np.concatenate(uv_px)
+        )
