@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -11,17 +11,19 @@ from pathlib import Path
 import numpy as np
 
 from vio_gtsam._config.dataset import SAMPLE_NAME, DatasetSettings
+from vio_gtsam._config.sensors import GnssSettings, WheelSettings
+from vio_gtsam._datasets import aiding
 from vio_gtsam._datasets.calibration import Calibration
 from vio_gtsam._datasets.formats import FORMATS, gtsam_sample, rosbag
 from vio_gtsam._datasets.imu import cleaned, converted
 from vio_gtsam._datasets.recording import Recording
-from vio_gtsam._datasets.source import Format, Source
+from vio_gtsam._datasets.source import Footage, Format, Source
 from vio_gtsam._datasets.trajectories import read_trajectory
 from vio_gtsam._errors import InputError
 from vio_gtsam._geometry import inverse
 from vio_gtsam._text.reads import noting_reads
-from vio_gtsam._text.stamps import to_ns
-from vio_gtsam.sensors import ImuSamples, Rig, Trajectory
+from vio_gtsam._text.stamps import seconds_to_ns
+from vio_gtsam.sensors import _TICK_NS, ImuSamples, Rig, TrackedFrame, Trajectory
 
 logger = logging.getLogger("vio_gtsam")
 
@@ -30,46 +32,80 @@ _MAX_RIG_OFFSET_S = 1.0
 # The estimated time offset may ask for samples a little after the last frame.
 _IMU_AFTER_LAST_FRAME_S = 0.5
 _MAX_SUGGESTIONS = 3
+_MAX_TICKS_PER_SAMPLE = 10  # one wild stamp must not fill the memory
+_CAMERA_SETTINGS = {"cameras", "invert_extrinsics", "time_offset_s", "readout_s"}
+_NO_GNSS, _NO_WHEELS = GnssSettings(), WheelSettings()
 
 
-def open_recording(settings: DatasetSettings) -> Recording:
-    with noting_reads() as reads:
-        recording = _read(_path_of(settings), settings)
+def open_recording(
+    settings: DatasetSettings,
+    gnss: GnssSettings = _NO_GNSS,
+    wheels: WheelSettings = _NO_WHEELS,
+) -> Recording:
+    path = _path_of(settings)
+    try:
+        with noting_reads() as reads:
+            recording = _read(path, settings, gnss, wheels)
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error}") from error
     return replace(recording, files=frozenset(reads.opened))
 
 
-def _read(path: Path, settings: DatasetSettings) -> Recording:
-    try:
-        kind = _format_of(path)
-        if kind is not rosbag:
-            for name in settings.topics.model_dump(exclude_none=True):
-                logger.warning(f"dataset.topics.{name} is ignored: {path} is not a bag.")
-        source = kind.read(path, settings)
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error}") from error
+def _read(
+    path: Path, settings: DatasetSettings, gnss: GnssSettings, wheels: WheelSettings
+) -> Recording:
+    kind = _format_of(path)
+    if kind is not rosbag:
+        from_bags = {"gnss"} if gnss.path else set()
+        from_bags |= {"wheels"} if wheels.path else set()
+        for name in settings.topics.model_dump(exclude_none=True, exclude=from_bags):
+            logger.warning(f"dataset.topics.{name} is ignored: {path} is not a bag.")
+    source = kind.read(path, settings)
+    if source.footage is None and not (gnss.enabled or wheels.enabled):
+        raise InputError(
+            f"{path} has no camera: no images, no video and no tracks.csv. Add them, or run it "
+            "on its fixes or wheel speeds with --gnss or --wheels."
+        )
     imu = converted(cleaned(source.imu, str(path)), settings)
+    speeds = aiding.wheels_for(source, path, wheels, settings.topics, imu)
+    fixes = aiding.gnss_for(source, path, gnss, settings.topics, imu)
     rate_hz = 1e9 / float(np.median(np.diff(imu.t_ns)))
     rig, shift_ns = without_clock_shift(
         rig_for(source.calibration, source.cameras, rate_hz, settings)
     )
-    frame_t_ns = _span(source.footage.t_ns, settings, path)
+    footage = source.footage or _ticks(imu, path)
+    frame_t_ns = _span(footage.t_ns, settings, path)
     groundtruth = _groundtruth(source, settings)
     if shift_ns:
         imu = replace(imu, t_ns=imu.t_ns - shift_ns)
         groundtruth = groundtruth and _on_camera_clock(groundtruth, frame_t_ns, shift_ns)
+    imu = _imu_for(frame_t_ns + seconds_to_ns(rig.time_offset_s), imu)
     return Recording(
         name=source.name,
         rig=rig,
-        imu=_imu_for(frame_t_ns + _ns(rig.time_offset_s), imu),
+        imu=imu,
         frame_t_ns=frame_t_ns,
-        frames=partial(source.footage.frames, int(frame_t_ns[0]), int(frame_t_ns[-1])),
-        has_images=source.footage.has_images,
+        frames=partial(footage.frames, int(frame_t_ns[0]), int(frame_t_ns[-1])),
+        has_images=footage.has_images,
         groundtruth=groundtruth,
+        gnss=aiding.within("gnss", fixes, imu, shift_ns),
+        wheels=aiding.within("wheels", speeds, imu, shift_ns),
     )
 
 
-def _ns(seconds: float) -> int:
-    return to_ns(repr(seconds), 10**9)
+def _ticks(imu: ImuSamples, path: Path) -> Footage:
+    """Without a camera there are no frames, but there are instants at which a pose is due."""
+    first, last = -(-int(imu.t_ns[0]) // _TICK_NS), int(imu.t_ns[-1]) // _TICK_NS
+    if not 0 <= last - first < _MAX_TICKS_PER_SAMPLE * len(imu):
+        raise InputError(
+            f"{path} has {len(imu)} IMU samples in {np.ptp(imu.t_ns) / 1e9:.3g} s, which is too "
+            "few to run on. Check the stamps of the IMU's log."
+        )
+    return Footage(np.arange(first, last + 1) * _TICK_NS, _no_frames, has_images=False)
+
+
+def _no_frames(first_ns: int, last_ns: int) -> Iterator[TrackedFrame]:
+    return iter(())
 
 
 def _path_of(settings: DatasetSettings) -> Path:
@@ -109,7 +145,7 @@ def _is_recording(path: Path) -> bool:
 def without_clock_shift(rig: Rig) -> tuple[Rig, int]:
     """The rig, and the nanoseconds to take off the IMU's stamps."""
     if abs(rig.time_offset_s) > _MAX_RIG_OFFSET_S:
-        return replace(rig, time_offset_s=0.0), _ns(rig.time_offset_s)
+        return replace(rig, time_offset_s=0.0), seconds_to_ns(rig.time_offset_s)
     return rig, 0
 
 
@@ -118,6 +154,12 @@ def rig_for(
 ) -> Rig:
     given_noise = settings.imu_noise.model_dump(exclude_none=True)
     rig = calibration.rig(chosen, given_noise, rate_hz)
+    if rig.imu_intrinsics:
+        logger.info("Using the calibration's IMU scale and misalignment.")
+    if not chosen:
+        for name in settings.model_dump(exclude_defaults=True, include=_CAMERA_SETTINGS):
+            logger.warning(f"dataset.{name} is ignored: there is no camera.")
+        return rig
     if settings.invert_extrinsics and not rig.has_extrinsics:
         logger.warning("dataset.invert_extrinsics is ignored: there is no transform to invert.")
     elif settings.invert_extrinsics:
@@ -132,16 +174,14 @@ def rig_for(
             f"Using the rolling shutter's readout of {rig.readout_s * 1e3:.3g} ms "
             f"from {calibration.source}."
         )
-    if rig.imu_intrinsics:
-        logger.info("Using the calibration's IMU scale and misalignment.")
     return rig
 
 
 def _span(frame_t_ns: np.ndarray, settings: DatasetSettings, path: Path) -> np.ndarray:
     elapsed_ns = frame_t_ns - frame_t_ns[0]
-    inside = elapsed_ns >= _ns(settings.start_s)
+    inside = elapsed_ns >= seconds_to_ns(settings.start_s)
     if settings.duration_s is not None:
-        inside &= elapsed_ns <= _ns(settings.start_s) + _ns(settings.duration_s)
+        inside &= elapsed_ns <= seconds_to_ns(settings.start_s) + seconds_to_ns(settings.duration_s)
     if not inside.any():
         raise InputError(
             f"No frame lies in the span that dataset.start_s ({settings.start_s:g}) and "
@@ -158,7 +198,7 @@ def _imu_for(frame_t_ns: np.ndarray, imu: ImuSamples) -> ImuSamples:
     """From the last sample at or before the first frame, whose stamps are on the IMU's clock."""
     if not _overlap(frame_t_ns, imu.t_ns):
         return imu  # whole, so that the diagnosis can say how far apart the clocks are
-    return imu.spanning(frame_t_ns[0], frame_t_ns[-1] + _ns(_IMU_AFTER_LAST_FRAME_S))
+    return imu.spanning(frame_t_ns[0], frame_t_ns[-1] + seconds_to_ns(_IMU_AFTER_LAST_FRAME_S))
 
 
 def _groundtruth(source: Source, settings: DatasetSettings) -> Trajectory | None:

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from vio_gtsam._datasets.calibration import (
     Calibration,
     find_calibration,
     read_calibration,
+    read_imu_calibration,
     unusually_named,
     with_imu_from,
 )
@@ -21,9 +22,11 @@ from vio_gtsam._datasets.trajectories import read_trajectory
 from vio_gtsam._errors import InputError
 from vio_gtsam._text.decoding import File, first_file
 from vio_gtsam._text.stamps import Pace
-from vio_gtsam.sensors import ImageFrame, ImuSamples, TrackedFrame, Trajectory
+from vio_gtsam.sensors import GnssFix, ImageFrame, ImuSamples, TrackedFrame, Trajectory, WheelSpeed
 
 logger = logging.getLogger("vio_gtsam")
+
+T = TypeVar("T")
 
 FRAME_PACE = Pace(min_step_s=2.1e-3, max_step_s=2.0)
 
@@ -42,6 +45,14 @@ class Footage:
 
 
 @dataclass(frozen=True)
+class Log(Generic[T]):
+    """A further sensor's measurements, which are read only if that sensor is enabled."""
+
+    where: str  # for messages; empty if it is doubtful that they are that sensor's
+    read: Callable[[], T]
+
+
+@dataclass(frozen=True)
 class Source:
     """A whole recording as its files hold it, for the chosen cameras."""
 
@@ -49,8 +60,10 @@ class Source:
     calibration: Calibration
     cameras: tuple[int, ...]  # indices into the calibration's
     imu: ImuSamples  # neither cleaned nor converted
-    footage: Footage
+    footage: Footage | None  # None without a camera
     groundtruth: Callable[[], Trajectory | None]  # the recording's own
+    gnss: Log[list[GnssFix]] | None = None
+    wheels: Log[list[WheelSpeed]] | None = None
 
 
 class NoCalibrationError(InputError):
@@ -90,6 +103,15 @@ def stored_calibration(settings: DatasetSettings, *folders: File) -> Calibration
         if found := find_calibration(folder):
             return read_calibration(found)
     return None
+
+
+def imu_calibration(settings: DatasetSettings, path: Path, *folders: File) -> Calibration:
+    """Of the recording at `path`, which has no camera."""
+    named = settings.calibration
+    found = read_imu_calibration(named) if named else Calibration(str(path), ())
+    for folder in folders:
+        found = with_imu_from(folder, found)
+    return found
 
 
 def choose_cameras(

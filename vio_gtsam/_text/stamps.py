@@ -39,6 +39,11 @@ def to_ns(number: str, ns_per_unit: int) -> int:
     return round(t_ns)
 
 
+def seconds_to_ns(seconds: float) -> int:
+    """As its digits read, without the error of a binary fraction."""
+    return to_ns(repr(seconds), 10**9)
+
+
 def find_unit(stamps: list[str], stated: str, usual: str, pace: Pace, source: str) -> str:
     """The unit of a table's first distinct stamps, given the header's word and the format's habit.
 

@@ -29,6 +29,7 @@ __all__ = [
     "Calibration",
     "find_calibration",
     "read_calibration",
+    "read_imu_calibration",
     "read_rig",
     "unusually_named",
     "with_imu_from",
@@ -67,6 +68,13 @@ def read_calibration(path: File) -> Calibration:
         return with_imu_from(parent_of(file), _read_file(file))
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error}") from error
+
+
+def read_imu_calibration(path: Path) -> Calibration:
+    """The IMU's part alone: of Kalibr's IMU file, of a folder with one, or of a whole rig's."""
+    is_yaml = path.suffix.lower() in (".yaml", ".yml")
+    imu = find_imu(path) if path.is_dir() else is_yaml and imu_section(Fields.of_file(path))
+    return Calibration(str(path), (), read_imu_entry(imu) if imu else read_calibration(path).imu)
 
 
 def with_imu_from(folder: File, calibration: Calibration) -> Calibration:

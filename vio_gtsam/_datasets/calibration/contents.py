@@ -78,6 +78,8 @@ class Calibration:
 
         `rate_hz` is the rate at which the IMU was recorded.
         """
+        if not cameras:
+            return Rig((), self._noise(given_noise, rate_hz), imu_intrinsics=self.imu.intrinsics)
         first = self.cameras[cameras[0]]
         has_extrinsics = self.places(cameras[0])
         chosen = self._placed(cameras)

@@ -4,6 +4,7 @@ from vio_gtsam._datasets.formats import (
     asl,
     dm_vio,
     gtsam_sample,
+    imu_folder,
     kitti_raw,
     rosbag,
     sensor_logger,
@@ -26,4 +27,5 @@ FORMATS: tuple[Format, ...] = (
     sensor_logger,
     video,
     gtsam_sample,
+    imu_folder,
 )

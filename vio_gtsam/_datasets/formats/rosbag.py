@@ -7,11 +7,12 @@ from functools import partial
 from pathlib import Path
 
 from vio_gtsam._config.dataset import DatasetSettings
-from vio_gtsam._datasets.ros import topics
+from vio_gtsam._datasets.ros import logs, topics
 from vio_gtsam._datasets.ros.bag import Bag, holds_split_bag
-from vio_gtsam._datasets.ros.rig import rig_topics
-from vio_gtsam._datasets.ros.survey import Survey, streamed_frames
-from vio_gtsam._datasets.source import Footage, Source, stored_calibration
+from vio_gtsam._datasets.ros.messages import IMAGE_TYPES
+from vio_gtsam._datasets.ros.rig import RigTopics, imu_alone, rig_topics
+from vio_gtsam._datasets.ros.survey import ImageStream, Survey, streamed_frames
+from vio_gtsam._datasets.source import Footage, Source, imu_calibration, stored_calibration
 from vio_gtsam._errors import InputError
 
 logger = logging.getLogger("vio_gtsam")
@@ -29,27 +30,39 @@ def matches(path: Path) -> bool:
 
 def read(path: Path, settings: DatasetSettings) -> Source:
     folders = [path, path.resolve().parent] if path.is_dir() else [path.parent]
-    stored = stored_calibration(settings, *folders)
     with Bag(path) as bag, _standard_types(bag):
-        calibration, cameras, image_topics, imu_topics, _ = rig_topics(
-            bag, settings, stored, folders
-        )
-        if stored is None:
-            logger.info(f"Using the calibration in the CameraInfo and /tf_static of {path}.")
+        calibration, cameras, image_topics, imu_topics, _ = _rig_topics(bag, settings, folders)
         truth_topic = None if settings.groundtruth else topics.groundtruth_topic(bag, settings)
         survey = Survey(bag, imu_topics, image_topics, truth_topic)
-    first, *others = (survey.images(topic) for topic in image_topics)
-    streams = [first, *(other.paired_with(first, path) for other in others)]
+        gnss = logs.gnss_log(bag, settings.topics)
+        wheels = logs.wheel_log(bag, settings.topics, truth_topic)
+    streams = [survey.images(topic) for topic in image_topics]
     return Source(
         name=path.resolve().name if path.is_dir() else path.stem,
         calibration=calibration,
         cameras=cameras,
         imu=survey.imu(*imu_topics),
-        footage=Footage(
-            first.t_ns, partial(streamed_frames, path, streams, calibration.sizes_px(cameras))
-        ),
+        footage=_footage(path, streams, calibration.sizes_px(cameras)) if streams else None,
         groundtruth=lambda: survey.poses(truth_topic) if truth_topic else None,
+        gnss=gnss,
+        wheels=wheels,
     )
+
+
+def _rig_topics(bag: Bag, settings: DatasetSettings, folders: list[Path]) -> RigTopics:
+    if not bag.topics(IMAGE_TYPES) and not settings.topics.cameras:
+        return imu_alone(bag, settings, imu_calibration(settings, bag.path, *folders))
+    stored = stored_calibration(settings, *folders)
+    found = rig_topics(bag, settings, stored, folders)
+    if stored is None:
+        logger.info(f"Using the calibration in the CameraInfo and /tf_static of {bag.path}.")
+    return found
+
+
+def _footage(path: Path, streams: list[ImageStream], sizes_px: list[tuple[int, int]]) -> Footage:
+    first, *others = streams
+    paired = [first, *(other.paired_with(first, path) for other in others)]
+    return Footage(first.t_ns, partial(streamed_frames, path, paired, sizes_px))
 
 
 @contextmanager

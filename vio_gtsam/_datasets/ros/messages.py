@@ -6,14 +6,21 @@ from typing import Any
 
 import numpy as np
 
+from vio_gtsam._datasets.gnss.fixes import DIFFERENTIAL_M, SINGLE_M, fix_at, sound_covariance
 from vio_gtsam._datasets.images import UnreadableImage, decode
+from vio_gtsam._datasets.wheels import speed_at
 from vio_gtsam._errors import InputError
+from vio_gtsam.sensors import GnssFix, WheelSpeed
 
 IMU_TYPES = ("Imu",)
 IMAGE_TYPES = ("Image", "CompressedImage")
 POSE_TYPES = ("PoseStamped", "PoseWithCovarianceStamped", "Odometry", "TransformStamped")
 TF_TYPES = ("TFMessage", "tfMessage")
 INFO_TYPES = ("CameraInfo",)
+FIX_TYPES = ("NavSatFix",)
+TWIST_TYPES = ("Odometry", "TwistStamped", "TwistWithCovarianceStamped")
+
+_NO_FIX, _UNKNOWN_COVARIANCE = -1, 0
 
 # By encoding: bytes to a value, values to a pixel, and OpenCV's conversion to grey.
 _ENCODINGS: dict[str, tuple[int, int, str | None]] = {
@@ -59,6 +66,24 @@ def pose_values(message: Any) -> tuple[float, ...]:
         pose = getattr(message.pose, "pose", message.pose)  # a covariance wraps it once more
         position, q = pose.position, pose.orientation
     return *_xyz(position), q.w, *_xyz(q)
+
+
+def gnss_fix(message: Any) -> GnssFix | None:
+    """Of a NavSatFix; None if the receiver had no position."""
+    if message.status.status <= _NO_FIX:
+        return None
+    stated = np.array(message.position_covariance, float).reshape(3, 3)
+    if message.position_covariance_type == _UNKNOWN_COVARIANCE:
+        stated = np.zeros((3, 3))
+    covariance = sound_covariance(stated, DIFFERENTIAL_M if message.status.status else SINGLE_M)
+    place = message.latitude, message.longitude, message.altitude
+    return fix_at(stamp_ns(message), *place, covariance)
+
+
+def wheel_speed(message: Any) -> WheelSpeed | None:
+    """Of any of TWIST_TYPES; None if it holds no valid speed."""
+    twist = getattr(message.twist, "twist", message.twist)  # a covariance wraps it once more
+    return speed_at(stamp_ns(message), twist.linear.x, twist.angular.z)
 
 
 def pixels(message: Any, topic: str) -> np.ndarray:

@@ -46,6 +46,13 @@ def rig_topics(
     return RigTopics(calibration, cameras, image_topics, imu_topics, imu_frame)
 
 
+def imu_alone(source: Topics, settings: DatasetSettings, calibration: Calibration) -> RigTopics:
+    """Of a rig that has no camera."""
+    imu_topics = topics.imu_topics(source, settings, calibration.imu.topic)
+    imu_frame = source.first(imu_topics[0])[0].header.frame_id
+    return RigTopics(calibration, (), [], imu_topics, imu_frame)
+
+
 def static_tree(source: Topics) -> TransformTree:
     tree = TransformTree(f"{source.path}: /tf_static")
     for _, _, message in source.messages(topics.static_transform_topics(source)):

@@ -98,25 +98,27 @@ class Survey:
     def _stamped(self, topic: str, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The stamps and the rows of the messages whose stamp was filled in."""
         t_ns = np.array(self._t_ns[topic])
-        if len(t_ns) == 0:
-            raise InputError(f"{self._path} has lost its messages on {topic}. Reindex it.")
-        if len(t_ns) > 1 and (t_ns == t_ns[0]).all():
-            raise InputError(
-                f"{self._path}: every message on {topic} has the header stamp {t_ns[0]} ns. "
-                "Make the driver fill in header.stamp; record times are too rough to stand in."
-            )
-        # A simulator's clock does start at zero, but then the next stamp is near.
-        unfilled = t_ns == 0
-        if (
-            not unfilled.any()
-            or unfilled.all()
-            or t_ns[~unfilled].min() / 1e9 < FRAME_PACE.max_step_s
-        ):
-            return t_ns, rows
-        logger.warning(
-            f"{self._path}: {unfilled.sum()} messages on {topic} have no stamp, and are left out."
+        kept = stamped(t_ns, self._path, topic)
+        return t_ns[kept], rows[kept]
+
+
+def stamped(t_ns: np.ndarray, path: Path, topic: str) -> np.ndarray:
+    """(n,) bool: the messages of a topic whose stamp was filled in."""
+    if len(t_ns) == 0:
+        raise InputError(f"{path} has lost its messages on {topic}. Reindex it.")
+    if len(t_ns) > 1 and (t_ns == t_ns[0]).all():
+        raise InputError(
+            f"{path}: every message on {topic} has the header stamp {t_ns[0]} ns. "
+            "Make the driver fill in header.stamp; record times are too rough to stand in."
         )
-        return t_ns[~unfilled], rows[~unfilled]
+    # A simulator's clock does start at zero, but then the next stamp is near.
+    filled = t_ns != 0
+    if filled.all() or not filled.any() or t_ns[filled].min() / 1e9 < FRAME_PACE.max_step_s:
+        return np.ones(len(t_ns), bool)
+    logger.warning(
+        f"{path}: {(~filled).sum()} messages on {topic} have no stamp, and are left out."
+    )
+    return filled
 
 
 def streamed_frames(

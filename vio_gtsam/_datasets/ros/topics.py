@@ -8,11 +8,13 @@ from typing import Any, Protocol
 from vio_gtsam._config.dataset import DatasetSettings
 from vio_gtsam._datasets.calibration import Calibration
 from vio_gtsam._datasets.ros.messages import (
+    FIX_TYPES,
     IMAGE_TYPES,
     IMU_TYPES,
     INFO_TYPES,
     POSE_TYPES,
     TF_TYPES,
+    TWIST_TYPES,
     sensors_in,
 )
 from vio_gtsam._errors import InputError
@@ -94,6 +96,21 @@ def camera_topics(
     return dict(enumerate(given))
 
 
+def gnss_topic(source: Topics, named: str | None) -> str:
+    candidates = source.topics(FIX_TYPES)
+    return _chosen(named, candidates, candidates, "gnss", FIX_TYPES, source)
+
+
+def wheel_topic(source: Topics, named: str | None) -> str:
+    allowed, likely = source.topics(TWIST_TYPES), measured_twists(source)
+    return _chosen(named, allowed, likely, "wheels", TWIST_TYPES, source)
+
+
+def measured_twists(source: Topics) -> list[str]:
+    """Without the commands, such as /cmd_vel."""
+    return [topic for topic in source.topics(TWIST_TYPES) if "cmd" not in topic.lower()]
+
+
 def camera_info(source: Topics, image_topic: str) -> Any | None:
     """The CameraInfo beside the images, as ROS has it; or else the only one of their frame."""
     candidates = source.topics(INFO_TYPES)
@@ -116,7 +133,8 @@ def groundtruth_topic(source: Topics, settings: DatasetSettings) -> str | None:
         return _required(
             settings.topics.groundtruth, allowed, source, _choices("groundtruth", allowed)
         )
-    candidates = source.topics(POSE_TYPES)
+    wheels = find_topic(settings.topics.wheels, source.topics(POSE_TYPES))
+    candidates = [t for t in source.topics(POSE_TYPES) if t != wheels and not _drifts(source, t)]
     if len(candidates) == 1:
         logger.warning(
             f"{source.path}: {candidates[0]}, its one pose topic, is taken as ground truth."
@@ -135,6 +153,28 @@ def find_topic(topic: str | None, candidates: list[str]) -> str | None:
     by_name = {candidate.lstrip("/"): candidate for candidate in candidates}
     name = (topic or "").lstrip("/")
     return (by_name.get(name) or by_name.get(f"{name}/compressed")) if name else None
+
+
+def _drifts(source: Topics, topic: str) -> bool:
+    """By REP 105, a pose in the frame `odom` is dead reckoning."""
+    is_odometry = topic in source.topics(TWIST_TYPES)
+    return is_odometry and source.first(topic)[0].header.frame_id.rpartition("/")[2] == "odom"
+
+
+def _chosen(
+    named: str | None,
+    allowed: list[str],
+    likely: list[str],
+    key: str,
+    types: tuple[str, ...],
+    source: Topics,
+) -> str:
+    kind = " or ".join(types)
+    if named:
+        return _required(named, allowed, source, _choices(key, allowed))
+    if not likely:
+        raise InputError(f"{source.path} has no {kind} messages. Record that topic too.")
+    return _only(likely, key, kind, source)
 
 
 def _only(candidates: list[str], key: str, kind: str, source: Topics) -> str:
