@@ -15,7 +15,15 @@ def _rising(span_s: tuple[float, float]) -> tuple[float, float]:
 
 Spans = tuple[Annotated[tuple[float, float], AfterValidator(_rising)], ...]
 PathName = Literal[
-    "room", "sine", "arc", "rectangle", "stop_and_go", "pure_rotation", "constant_velocity", "walk"
+    "room",
+    "sine",
+    "arc",
+    "rectangle",
+    "stop_and_go",
+    "pure_rotation",
+    "constant_velocity",
+    "walk",
+    "drive",
 ]
 CameraName = Literal["radtan", "equidistant", "unified", "extended_unified", "double_sphere"]
 
@@ -39,13 +47,54 @@ class CalibrationErrorSettings(Section):
     """The sigma of each IMU axis's scale. Its misalignment is a third of that."""
 
 
+class SimulatedGnssSettings(Section):
+    """The receiver that gnss.enabled adds to a simulation."""
+
+    rate_hz: float = Field(default=5.0, ge=0.01, le=100)
+    """Fixes a second."""
+    sigma_m: float = Field(default=1.0, ge=1e-4, le=1e3)
+    """Of the error to the east and to the north. That of the height is twice as large."""
+    correlation_s: float = Field(default=30.0, ge=1e-3, le=1e6)
+    """For how long an error lasts. A tenth of its variance is white."""
+    antenna_m: tuple[float, float, float] = (0.4, 0.1, -0.6)
+    """The antenna in the IMU's frame."""
+    delay_s: float = Field(default=0.1, ge=-10, le=10)
+    """How late the fixes are stamped."""
+    outage_s: Spans = ()
+    """Spans without fixes, from the first frame."""
+
+
+class SimulatedWheelSettings(Section):
+    """The wheel odometry that wheels.enabled adds to a simulated drive."""
+
+    rate_hz: float = Field(default=25.0, ge=1, le=1000)
+    """Readings a second."""
+    sigma_m_s: float = Field(default=0.03, ge=0, le=10)
+    """The noise of each forward speed."""
+    sigma_rad_s: float = Field(default=0.02, ge=0, le=10)
+    """The noise of each yaw rate."""
+    scale_percent: float = Field(default=2.0, ge=-50, le=50)
+    """How much too large the readings are."""
+    delay_s: float = Field(default=0.02, ge=-10, le=10)
+    """How late the readings are stamped."""
+
+
+class SimulatedDepthSettings(Section):
+    """The depths that depth.enabled adds to a simulation's first camera."""
+
+    sigma_at_1_m: float = Field(default=0.005, ge=0, le=1)
+    """The noise in metres at a depth of 1 m. It grows with the square of the depth."""
+    range_m: float = Field(default=6.0, gt=0, le=60)
+    """Greater depths are unknown."""
+
+
 class SimulationSettings(Section):
     """A simulated recording. The same settings always give the same recording."""
 
     path: PathName = "room"
-    """room, sine, arc, rectangle, stop_and_go, pure_rotation, constant_velocity or walk."""
+    """room, sine, arc, rectangle, stop_and_go, pure_rotation, constant_velocity, walk or drive."""
     duration_s: float | None = Field(default=None, ge=0.1, le=36_000)
-    """Default: 2.5 for sine, arc and rectangle, all of a given trajectory, otherwise 30."""
+    """Default: 2.5 for sine, arc and rectangle, 90 for drive, all of a given path, otherwise 30."""
     seed: int = Field(default=0, ge=0)
     """Of the noise, the biases and the scene. The path does not depend on it."""
     imu_rate_hz: float = Field(default=200.0, ge=10, le=2000)
@@ -62,14 +111,18 @@ class SimulationSettings(Section):
     """Frames a second."""
     readout_s: float = Field(default=0.0, ge=-0.1, le=0.1)
     """Of a rolling shutter that the recording's calibration does not mention."""
+    cameras: int = Field(default=1, ge=1, le=8)
+    """Cameras on a ring of 6 cm radius, which look apart at equal angles."""
     stereo: bool = False
-    """Adds a second camera, 11 cm to the right."""
+    """Adds a second camera, 11 cm to the right of the first."""
+    synchronised: bool = True
+    """If false, cameras that look apart take their images in turn."""
     images: bool = False
     """Renders a textured room in place of giving feature tracks."""
     tracks: int = Field(default=150, ge=1, le=5000)
-    """Tracks in each frame."""
+    """Tracks at any time. Cameras that look apart share them."""
     points: Literal["random", "plane"] = "random"
-    """random points lie 2 to 8 m from where they are first seen; plane ones on the room's faces."""
+    """random points start 2 to 8 m away, or 5 to 50 m on a drive; plane ones lie on the room."""
     pixel_noise_px: float = Field(default=1.0, ge=0, le=100)
     """Sigma of each coordinate of each observation."""
     outlier_share: float = Field(default=0.0, ge=0, le=1)
@@ -81,3 +134,6 @@ class SimulationSettings(Section):
     moving_object_s: Spans = ()
     """Spans in which a moving object fills the left third of the view."""
     calibration_error: CalibrationErrorSettings = CalibrationErrorSettings()
+    gnss: SimulatedGnssSettings = SimulatedGnssSettings()
+    wheels: SimulatedWheelSettings = SimulatedWheelSettings()
+    depth: SimulatedDepthSettings = SimulatedDepthSettings()

@@ -11,12 +11,18 @@ _DEGREE = 5
 _KNOT_SPACING_S = 0.05
 # Room for the spline's support, and for IMU samples before the first frame and after the last.
 MARGIN_S = 0.5
+_SAMPLE_PHASE_S = 0.013  # other sensors do not measure when the cameras do
 
 
 def control_times_s(duration_s: float) -> np.ndarray:
     """When the poses that `Motion` takes are to be sampled."""
     count = int(np.ceil((duration_s + 2 * MARGIN_S) / _KNOT_SPACING_S)) + 1
     return np.arange(count) * _KNOT_SPACING_S - MARGIN_S
+
+
+def sample_times_s(duration_s: float, rate_hz: float) -> np.ndarray:
+    """When a sensor with a clock of its own measures."""
+    return np.arange(_SAMPLE_PHASE_S, duration_s, 1 / rate_hz)
 
 
 def resampled(path: Trajectory, t_s: np.ndarray) -> np.ndarray:

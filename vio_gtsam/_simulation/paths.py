@@ -10,25 +10,34 @@ from dataclasses import dataclass
 import numpy as np
 
 from vio_gtsam._geometry import exp_so3, transform
+from vio_gtsam._simulation.driving import axle_poses
+from vio_gtsam._simulation.scene import Reach
 
 _Poses = tuple[np.ndarray, np.ndarray]
 _Waves = list[tuple[float, float]]  # amplitude, and period in seconds
 _R_LEVEL_CAM = np.array([[0.0, 0.0, 1.0], [-1.0, 0.0, 0.0], [0.0, -1.0, 0.0]])
 _FIRST_REST_S, _GO_S, _STOP_S, _RAMP_S = 4.0, 10.0, 10.0, 1.5
 _WALKING_SPEED_M_S = 1.2
+_P_AXLE_CAM_M = np.array([1.6, 0.2, 1.1])  # behind the windscreen
+_INDOORS, _OUTDOORS = Reach((2.0, 8.0), 25.0), Reach((5.0, 50.0), 100.0)
 
 
 @dataclass(frozen=True)
 class BuiltInPath:
     poses: Callable[[np.ndarray], _Poses]
     default_duration_s: float
+    reach: Reach = _INDOORS
+    T_wheels_cam: np.ndarray | None = None  # on a vehicle
 
     def T_world_cam(self, t_s: np.ndarray) -> np.ndarray:
         position, angles = self.poses(t_s)
-        x, y, z = np.eye(3)
-        yaw, pitch, roll = angles.T[..., None]
-        R_world_level = exp_so3(yaw * z) @ exp_so3(pitch * y) @ exp_so3(roll * x)
-        return transform(R_world_level @ _R_LEVEL_CAM, position)
+        return transform(_R_world_level(angles) @ _R_LEVEL_CAM, position)
+
+
+def _R_world_level(angles: np.ndarray) -> np.ndarray:
+    x, y, z = np.eye(3)
+    yaw, pitch, roll = angles.T[..., None]
+    return exp_so3(yaw * z) @ exp_so3(pitch * y) @ exp_so3(roll * x)
 
 
 def _waves(t_s: np.ndarray, *axes: _Waves) -> np.ndarray:
@@ -105,6 +114,11 @@ def _walk(t_s: np.ndarray) -> _Poses:
     return route + hand, gaze + np.outer(heading, [1, 0, 0])
 
 
+def _drive(t_s: np.ndarray) -> _Poses:
+    p_world_axle, angles = axle_poses(t_s)
+    return p_world_axle + _R_world_level(angles) @ _P_AXLE_CAM_M, angles
+
+
 PATHS = {
     "room": BuiltInPath(_room, 30.0),
     "sine": BuiltInPath(_sine, 2.5),
@@ -114,4 +128,5 @@ PATHS = {
     "pure_rotation": BuiltInPath(_pure_rotation, 30.0),
     "constant_velocity": BuiltInPath(_constant_velocity, 30.0),
     "walk": BuiltInPath(_walk, 30.0),
+    "drive": BuiltInPath(_drive, 90.0, _OUTDOORS, transform(_R_LEVEL_CAM, _P_AXLE_CAM_M)),
 }

@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from vio_gtsam._jit import kernel
-from vio_gtsam._simulation.scene import OBJECT_SHARE_OF_WIDTH, Room, Shot
+from vio_gtsam._simulation.scene import Room, Shot, pixel_bearings
 from vio_gtsam._simulation.texture import SIDE_TEXELS, TEXEL_M, wallpaper
 from vio_gtsam.sensors import CameraModel, ImageFrame, Rig
 
@@ -33,8 +33,8 @@ class Renderer:
         self._noise = _NOISE_SIGMA_GREY * self._rng.standard_normal(2 * most_pixels, np.float32)
 
     def render(self, shot: Shot) -> ImageFrame:
-        greys = (self._exact_image(shot, camera) for camera in range(len(self._rays)))
-        return ImageFrame(shot.t_ns, tuple(map(self._as_sensed, greys)))
+        images = {each: self._as_sensed(self._exact_image(shot, each)) for each in shot.exposed}
+        return ImageFrame(shot.t_ns, tuple(map(images.get, range(len(self._rays)))))
 
     def _exact_image(self, shot: Shot, camera: int) -> np.ndarray:
         rays, pixel_angles_rad = self._rays[camera]
@@ -42,9 +42,7 @@ class Renderer:
             return np.full(pixel_angles_rad.shape, _DARK_GREY, np.float32)
         height, width = pixel_angles_rad.shape
         T_by_row = np.array(shot.T_at_rows(camera, np.arange(height), height), order="C")
-        shifts_m = np.zeros((width, 3))
-        if shot.object_shift_m is not None:  # the object is a moving copy of the room
-            shifts_m[: round(OBJECT_SHARE_OF_WIDTH * width)] = shot.object_shift_m
+        shifts_m = shot.room_shifts_m(width)
         return _cast(rays, pixel_angles_rad, T_by_row, shifts_m, self._walls_m, *self._texture)
 
     def _as_sensed(self, grey: np.ndarray) -> np.ndarray:
@@ -55,9 +53,7 @@ class Renderer:
 
 def _pixel_rays(model: CameraModel) -> tuple[np.ndarray, np.ndarray]:
     """Bearings (h, w, 3), and the angle that each pixel spans (h, w): 0 where it sees nothing."""
-    width, height = model.size_px
-    uv_px = np.stack(np.meshgrid(np.arange(width), np.arange(height)), axis=-1).astype(float)
-    rays = model.unproject(uv_px.reshape(-1, 2)).reshape(height, width, 3)
+    rays = pixel_bearings(model)
     down, across = (np.linalg.norm(np.gradient(rays, axis=axis), axis=-1) for axis in (0, 1))
     return np.ascontiguousarray(rays), np.nan_to_num(np.maximum(down, across))
 

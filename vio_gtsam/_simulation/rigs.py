@@ -36,11 +36,24 @@ _IMU_NOISE = ImuNoise(1.7e-4, 2e-3, 2e-5, 3e-3)
 # Near a quarter turn, so that the transform and its inverse cannot be mistaken for each other.
 _T_BODY_CAM = transform(exp_so3(np.array([0.02, -0.03, 1.55])), np.array([-0.02, -0.06, 0.01]))
 _T_LEFT_RIGHT = transform(exp_so3(np.array([0.004, -0.006, 0.002])), np.array([0.11, 0.0, 0.0]))
+_RING_RADIUS_M = 0.06
+_ALIKE_DEG = 40.0
 
 
 def built_in_rig(settings: SimulationSettings) -> Rig:
     mounts = [_T_BODY_CAM, _T_BODY_CAM @ _T_LEFT_RIGHT] if settings.stereo else [_T_BODY_CAM]
+    outward_m = np.array([0.0, 0.0, _RING_RADIUS_M])
+    for place in range(1, settings.cameras):
+        R = exp_so3(np.array([0.0, 2 * np.pi * place / settings.cameras, 0.0]))
+        mounts.append(_T_BODY_CAM @ transform(R, R @ outward_m - outward_m))
     return Rig(tuple(Camera(CAMERAS[settings.camera], T) for T in mounts), _IMU_NOISE)
+
+
+def camera_groups(rig: Rig) -> list[tuple[int, ...]]:
+    """Cameras that look the same way. They share their instants and their points."""
+    axes = np.array([camera.T_body_cam[:3, 2] for camera in rig.cameras])
+    first_alike = (axes @ axes.T > np.cos(np.radians(_ALIKE_DEG))).argmax(1)
+    return [tuple(np.flatnonzero(first_alike == each).tolist()) for each in np.unique(first_alike)]
 
 
 def true_rig(rig: Rig, settings: SimulationSettings, rng: np.random.Generator) -> Rig:
@@ -66,8 +79,12 @@ def miscalibrated(rig: Rig, error: CalibrationErrorSettings, rng: np.random.Gene
     shift = T_body_first @ T_true_wrong @ inverse(T_body_first)
     centre_px = error.centre_px * unit(rng.normal(size=2))
     lens = np.array([np.log1p(error.focal_percent / 100), *centre_px, 0.0, 0.0])
+    cameras = (
+        replace(c, model=changed(c.model, lens), T_body_cam=shift @ c.T_body_cam)
+        for c in rig.cameras
+    )
     return replace(
         rig,
-        cameras=tuple(Camera(changed(c.model, lens), shift @ c.T_body_cam) for c in rig.cameras),
+        cameras=tuple(cameras),
         time_offset_s=rig.time_offset_s + error.time_offset_ms / 1000,
     )

@@ -15,7 +15,15 @@ from vio_gtsam._errors import InputError, writing
 
 RUNS = Path("results/runs")
 _MAX_NAME_LENGTH = 80
-TRACK_FILES = ("imu.csv", "tracks.csv", "groundtruth.csv", "camchain-imucam.yaml", "imu.yaml")
+TRACK_FILES = (
+    "imu.csv",
+    "tracks.csv",
+    "groundtruth.csv",
+    "camchain-imucam.yaml",
+    "imu.yaml",
+    "gnss.csv",
+    "wheels.csv",
+)
 RUN_FILES = (
     "metrics.json",
     "config.yaml",

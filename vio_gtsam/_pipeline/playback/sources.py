@@ -56,7 +56,8 @@ def simulated_recording(config: Config) -> Recording:
     with noting_reads() as reads:
         rig = read_rig(dataset.calibration) if dataset.calibration else None
         path = read_trajectory(dataset.groundtruth) if dataset.groundtruth else None
-    return replace(simulate(config.simulation, rig, path), files=frozenset(reads.opened))
+    sensors = {name: getattr(config, name).enabled for name in ("gnss", "wheels", "depth")}
+    return replace(simulate(config.simulation, rig, path, **sensors), files=frozenset(reads.opened))
 
 
 def _from_first_frame(recording: Recording) -> Recording:
