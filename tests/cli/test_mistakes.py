@@ -8,7 +8,7 @@ from made_up_recordings import made_up_recording
 from vio_gtsam import InputError, load_config, load_recording
 from vio_gtsam._datasets.trajectories import read_trajectory
 from vio_gtsam._datasets.writing import write_recording
-from vio_gtsam._pipeline.outputs.files import clear, replace_text
+from vio_gtsam._pipeline.outputs.files import replace_text
 
 
 @pytest.fixture
@@ -56,7 +56,7 @@ def test_a_simulation_setting_on_a_recording_is_reported(flight, caplog):
 
 def test_only_a_full_disk_is_blamed_on_room(flight):
     with pytest.raises(InputError, match=r"directory\. Choose another --out"):
-        clear(flight / "imu.csv" / "out", ())
+        replace_text(flight / "imu.csv" / "out", "")
 
 
 def test_a_name_in_a_legacy_encoding_can_be_written(tmp_path):

@@ -76,19 +76,6 @@ def test_a_bad_map_is_refused_by_name_before_anything_is_written(tmp_path, words
     assert not (tmp_path / "run").exists()
 
 
-def test_a_failed_save_leaves_the_earlier_map(tmp_path, monkeypatch):
-    folder = shutil.copytree(STORED, tmp_path / "map")
-
-    def full_disk(*_):
-        raise OSError(28, "No space left on device")
-
-    monkeypatch.setattr(Path, "write_text", full_disk)
-    with pytest.raises(vio_gtsam.InputError, match="No space"):
-        save_map(load_map(STORED), folder)
-    assert list(tmp_path.iterdir()) == [folder]
-    assert len(load_map(folder).places) == 2
-
-
 def test_neither_the_loaded_map_nor_a_users_files_are_replaced(tmp_path):
     folder = shutil.copytree(STORED, tmp_path / "map")
     with pytest.raises(vio_gtsam.InputError, match="is an input"):

@@ -11,7 +11,6 @@ from scipy.spatial.transform import Rotation
 from vio_gtsam import Estimate, InputError, State, Status
 from vio_gtsam._estimator.sensors.imu.buffer import ImuBuffer
 from vio_gtsam._geometry import transform
-from vio_gtsam._pipeline.outputs import files as folder
 from vio_gtsam._pipeline.outputs.metrics import collected_warnings
 from vio_gtsam._pipeline.outputs.rows import RowWriter
 from vio_gtsam._pipeline.stream.tracking import read_ahead
@@ -111,12 +110,3 @@ def test_collected_warnings_are_bounded_and_keep_the_last(caplog):
     assert (len(warnings), warnings[0], warnings[-1]) == (200, "0", "999")
     assert len(caplog.records) == 1000
     assert not log.filters
-
-
-def test_clearing_deletes_only_our_files(tmp_path):
-    for name in "metrics.json", "notes.txt", "tracks/imu.csv", "evo/ate_rotation.zip", "evo/my.zip":
-        (tmp_path / name).parent.mkdir(exist_ok=True)
-        (tmp_path / name).touch()
-    folder.clear(tmp_path, folder.RUN_FILES)
-    left = {str(path.relative_to(tmp_path)) for path in tmp_path.rglob("*")}
-    assert left == {"notes.txt", "evo", "evo/my.zip"}

@@ -187,6 +187,22 @@ def test_other_results_are_not_overwritten(local, tmp_path):
     assert set(os.listdir(out / "runs")) == {"notes", Path(rows_in(out)[0]["folder"]).name}
 
 
+def test_an_overwrite_keeps_the_earlier_comparison_until_it_has_ended(local, tmp_path, monkeypatch):
+    out, before = shutil.copytree(local, tmp_path / "copy"), rows_in(local)
+    (tmp_path / "empty").mkdir()
+    with pytest.raises(EstimationError, match="No run"):
+        compare([str(tmp_path / "empty")], out=out, overwrite=True, workers=1)
+    command = {"vary": ["smoother.window=6"], "assignments": SHORT, "out": out, "workers": 1}
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(interruption, "happened", True)
+        compare(["sim"], **command, overwrite=True)
+    assert rows_in(out) == before
+    assert all((out / row["folder"] / "trajectory.tum").is_file() for row in before)
+    compare(["sim"], **command)
+    (row,) = rows_in(out)
+    assert os.listdir(out / "runs") == [Path(row["folder"]).name]
+
+
 def test_a_comparison_in_which_everything_fails_says_so(tmp_path):
     (tmp_path / "empty").mkdir()
     with pytest.raises(EstimationError, match="No run"):
@@ -203,12 +219,12 @@ def test_runs_and_shared_tracks_go_stale_with_the_files_beside_a_bag(tmp_path, c
         bag.with_name("imu.yaml").unlink()
     (job,) = jobs = plan([("bag", load_config(bag))], {})
     store = Store(tmp_path / "out")
-    store.open(jobs, overwrite=False)
+    store.open(jobs)
     task = work.Task(store, job, store.tracks_of(job.config))
     assert work.track(task)
     store.keep(job, Row("completed", files=work._loaded(job)[1]), None)
     bag.with_name(change.split()[1]).write_text("gyroscope_noise_density: 0.01")
-    store.open(jobs, overwrite=False)
+    store.open(jobs)
     assert bool(store.finished(job)) == task.tracks.exists() == ("notes" in change)
 
 

@@ -57,7 +57,6 @@ def compare(
     """Run every combination of settings on every recording, and tabulate the results."""
     from vio_gtsam._pipeline.outputs.files import default_folder
     from vio_gtsam._sweep.plan import plan
-    from vio_gtsam._sweep.row import USABLE
     from vio_gtsam._sweep.variations import read_variations
 
     assignments = [*(assignments or ()), *["mapping.enabled=true"] * with_map]
@@ -81,5 +80,5 @@ def compare(
     if len(warnings) > _MOST_WARNINGS:
         log.warning("There are more in each run's metrics.json.")
     print(f"{comparison.as_text()}\n\nFiles: {out}", flush=True)
-    if not any(row.outcome in USABLE for job, row in comparison.entries if not job.external):
+    if not comparison.has_usable_run:
         raise EstimationError("No run gave a usable trajectory; each row says why.")

@@ -40,15 +40,9 @@ def evaluate(
         raise InputError(f"{next(iter(given))}.* does not apply to eval; only evaluation.* does.")
 
     from vio_gtsam._datasets.trajectories import read_trajectory
-    from vio_gtsam._errors import writing
+    from vio_gtsam._drafts import replacing
     from vio_gtsam._evaluation import metrics
-    from vio_gtsam._pipeline.outputs.files import (
-        RUN_FILES,
-        check_writable,
-        clear,
-        protect,
-        replace_text,
-    )
+    from vio_gtsam._pipeline.outputs.files import RUN_FILES, check_writable, protect
 
     own_files = (_SCORES, *(name for name in RUN_FILES if name.startswith("evo/")))
     estimate_file = estimate / "trajectory.tum" if estimate.is_dir() else estimate
@@ -62,7 +56,6 @@ def evaluate(
         raise InputError(f"{estimate_file} against {groundtruth}: {error}") from None
     print(evaluation.summary(covered=" of the ground truth"), flush=True)
     if out is not None:
-        clear(out, own_files)
-        replace_text(out / _SCORES, json.dumps(evaluation.as_dict(), indent=2) + "\n")
-        with writing(out):
-            evaluation.save_archives(out)
+        with replacing(out, own_files) as draft:
+            (draft / _SCORES).write_text(json.dumps(evaluation.as_dict(), indent=2) + "\n")
+            evaluation.save_archives(draft, out.resolve().name)

@@ -31,6 +31,7 @@ def simulate(
     """Write a recording from the simulation.* settings."""
     from vio_gtsam._config.loading import load_config, parse_overrides
     from vio_gtsam._datasets.writing import write_recording
+    from vio_gtsam._drafts import replacing
     from vio_gtsam._pipeline.outputs import files
     from vio_gtsam._pipeline.playback.sources import simulated_recording
 
@@ -44,6 +45,6 @@ def simulate(
     files.check_writable(out, files.TRACK_FILES, config, overwrite)
     recording = simulated_recording(config)
     files.protect(recording.files, out, files.TRACK_FILES)
-    files.clear(out, files.TRACK_FILES)
-    write_recording(recording, out)
+    with replacing(out, files.TRACK_FILES) as draft:
+        write_recording(recording, draft)
     print(f"Wrote {len(recording.frame_t_ns)} frames and {len(recording.imu)} IMU samples to {out}")

@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from vio_gtsam._config.schema import Config
-from vio_gtsam._errors import EstimationError
+from vio_gtsam._errors import EstimationError, InputError
 from vio_gtsam._geometry import exp_so3, inverse, log_so3, moved, transform, transposed
 from vio_gtsam._mapping.mapper import Mapper
 from vio_gtsam._mapping.places import Place
 from vio_gtsam._mapping.refinement import Refinement, refine_or_warn
-from vio_gtsam._mapping.storage import Map, check_replaceable, save_map
+from vio_gtsam._mapping.storage import Map, check_replaceable, load_map, save_map
 from vio_gtsam._mapping.viewpoint import Viewpoint
 from vio_gtsam.sensors import Trajectory
 
@@ -58,7 +58,30 @@ def refine_and_save(mapper: Mapper, config: Config, folder: Path) -> None:
     if not mapper.keyframes:
         raise EstimationError("There is no keyframe for a map yet; wait for a pose.")
     check_replaceable(folder)
+    _check_extends(mapper, folder)
     save_map(map_of(mapper, refine_or_warn(mapper, config)), folder)
+
+
+def _check_extends(mapper: Mapper, folder: Path) -> None:
+    """If the folder holds the loaded map, saving there must lose nothing of what it holds."""
+    if not (loaded := mapper.loaded):
+        return
+    try:
+        there, count = load_map(folder).keyframes, len(loaded.keyframes)
+    except InputError:  # there is no map to lose
+        return
+    if not np.array_equal(there.T_world_body[:count], loaded.keyframes.T_world_body):
+        return
+    if mapper.T_map_world is None:
+        raise InputError(
+            f"{folder} holds the loaded map. The rig has not been placed in it, so saving would "
+            "replace that map and not extend it. Save to another folder."
+        )
+    if not np.isin(there.t_ns[count:], [each.state.t_ns for each in mapper.keyframes]).all():
+        raise InputError(
+            f"Another run has extended the map in {folder} since it was loaded, and saving would "
+            "lose its places. Save to another folder."
+        )
 
 
 def every_pose(refined: Trajectory, odometry: Trajectory, is_lost: np.ndarray) -> Trajectory:

@@ -11,7 +11,7 @@ import cv2
 import gtsam
 import numpy as np
 
-from vio_gtsam._errors import writing
+from vio_gtsam._drafts import replacing
 from vio_gtsam._geometry import inverse, moved
 from vio_gtsam._mapping.places import Place
 from vio_gtsam._mapping.viewpoint import Viewpoint
@@ -32,13 +32,16 @@ def write_colmap(places: Sequence[tuple[Place, Viewpoint]], folder: Path) -> Non
     images: list[str] = []
     points: dict[int, tuple[int, np.ndarray, int]] = {}  # by landmark: its number, position, grey
     seen: defaultdict[int, list[tuple[int, int, float]]] = defaultdict(list)  # image, row, error
-    with writing(folder):
+    with replacing(folder) as draft:
         for name in "images", "sparse/0":
-            (folder / name).mkdir(parents=True, exist_ok=True)
+            (draft / name).mkdir(parents=True)
         for image_id, (place, viewpoint) in enumerate(places, 1):
             image, name = _resampled(place, viewpoint, pinhole), f"place-{place.t_ns}.jpg"
-            jpeg = cv2.imencode(".jpg", image, [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY])[1]
-            (folder / "images" / name).write_bytes(jpeg.tobytes())
+            coloured = cv2.cvtColor(
+                image, cv2.COLOR_GRAY2BGR
+            )  # splatting tools expect three channels
+            jpeg = cv2.imencode(".jpg", coloured, [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY])[1]
+            (draft / "images" / name).write_bytes(jpeg.tobytes())
             T_cam_body = inverse(viewpoint.camera.T_body_cam)
             T_cam_map = T_cam_body @ inverse(place.T_map_body)
             uv_px = pinhole.project(moved(T_cam_body, place.p_body_m))
@@ -65,7 +68,7 @@ def write_colmap(places: Sequence[tuple[Place, Viewpoint]], folder: Path) -> Non
             "points3D.txt": [_point_line(*point, seen[i]) for i, point in points.items()],
         }
         for name, lines in files.items():
-            (folder / "sparse/0" / name).write_text("".join(line + "\n" for line in lines))
+            (draft / "sparse/0" / name).write_text("".join(line + "\n" for line in lines))
 
 
 def _pinhole_within(model: CameraModel) -> RadialTangential:

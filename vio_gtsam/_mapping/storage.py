@@ -4,7 +4,6 @@ import hashlib
 import io
 import json
 import os
-import shutil
 import zipfile
 import zlib
 from dataclasses import dataclass
@@ -15,6 +14,7 @@ import numpy as np
 
 from vio_gtsam._datasets.images import UnreadableImage, decode
 from vio_gtsam._datasets.recording import MAX_ZIP_EXPANSION
+from vio_gtsam._drafts import newest, replacing
 from vio_gtsam._errors import InputError, writing
 from vio_gtsam._mapping.descriptors import DESCRIPTOR_BYTES
 from vio_gtsam._mapping.places import MIN_LANDMARKS, Place
@@ -22,7 +22,8 @@ from vio_gtsam.sensors import Trajectory
 
 FORMAT_VERSION = 1
 _KIND = "vio-gtsam map"
-_INDEX, _ARRAYS = MAP_FILES = "map.json", "map.npz"
+_INDEX, _ARRAYS = "map.json", "map.npz"
+_LITTER = "thumbs.db", "desktop.ini", "icon\r", "@eadir"  # beside the hidden files
 _FARTHEST = 1e9  # metres or pixels
 # Each array's type and shape. K, L and P count keyframes, landmarks and places, N the places'
 # landmarks, place after place, and B the bytes of their images.
@@ -52,7 +53,7 @@ class Map:
 
 
 def save_map(saved: Map, folder: Path) -> None:
-    """The folder is made beside its place and moved there, so it is whole or it is not there."""
+    """Whatever happens, the folder holds the earlier map or the new one."""
     check_replaceable(folder)
     content = io.BytesIO()
     np.savez(content, allow_pickle=False, **_arrays_of(saved))
@@ -64,34 +65,22 @@ def save_map(saved: Map, folder: Path) -> None:
         "places": len(saved.places),
         "sha256": hashlib.sha256(content.getbuffer()).hexdigest(),
     }
-    target = Path(os.path.realpath(folder))
-    new, old = (target.with_name(f".{target.name}.{os.getpid()}.{age}") for age in ("new", "old"))
-    with writing(folder):
-        try:
-            new.mkdir(parents=True)
-            (new / _ARRAYS).write_bytes(content.getbuffer())
-            (new / _INDEX).write_text(json.dumps(index, indent=2) + "\n")
-            if target.exists():
-                target.rename(old)
-            new.rename(target)
-        finally:
-            if old.exists() and not target.exists():
-                old.rename(target)
-            for leftover in new, old:
-                shutil.rmtree(leftover, ignore_errors=True)
+    with replacing(folder) as draft:
+        (draft / _ARRAYS).write_bytes(content.getbuffer())
+        (draft / _INDEX).write_text(json.dumps(index, indent=2) + "\n")
 
 
 def load_map(folder: Path) -> Map:
     """`folder` is a map's, or that of the run that holds it."""
-    if (folder / "map" / _INDEX).is_file():
+    if newest(folder / "map" / _INDEX).is_file():
         folder /= "map"
-    if not (folder / _INDEX).is_file():
+    if not newest(folder / _INDEX).is_file():
         raise InputError(
             f"mapping.load: {folder} is not a map, as it has no {_INDEX}. "
             "Name the folder `map` of a run that was made with --map."
         )
     try:
-        index = json.loads((folder / _INDEX).read_bytes())
+        index = json.loads(newest(folder / _INDEX).read_bytes())
         _require(isinstance(index, dict) and index.get("kind") == _KIND, f"{_INDEX} is not a map's")
         version = index.get("format_version")
         _require(isinstance(version, int) and version >= 1, f"{_INDEX} has no format version")
@@ -100,7 +89,7 @@ def load_map(folder: Path) -> Map:
                 f"mapping.load: the map {folder} has format {version}, but this version of "
                 f"vio-gtsam reads up to {FORMAT_VERSION}. Upgrade vio-gtsam."
             )
-        content = (folder / _ARRAYS).read_bytes()
+        content = newest(folder / _ARRAYS).read_bytes()
         is_intact = hashlib.sha256(content).hexdigest() == index.get("sha256")
         _require(is_intact, f"{_ARRAYS} does not match its checksum in {_INDEX}")
         return _map_of(_checked_arrays(content))
@@ -119,8 +108,12 @@ def load_map(folder: Path) -> Map:
 
 
 def check_replaceable(folder: Path) -> None:
+    """What file managers leave in a folder is no obstacle, and stays there."""
     with writing(folder):
-        is_a_map = folder.is_dir() and all(path.name in MAP_FILES for path in folder.iterdir())
+        is_a_map = folder.is_dir() and all(
+            path.name.startswith(".") or path.name.lower() in (_INDEX, _ARRAYS, *_LITTER)
+            for path in folder.iterdir()
+        )
     if os.path.lexists(folder) and not is_a_map:
         raise InputError(f"{folder} exists, and holds more than a map. Choose another folder.")
 

@@ -17,7 +17,8 @@ from vio_gtsam._datasets.images import ImageSizeError
 from vio_gtsam._datasets.recording import Recording
 from vio_gtsam._datasets.source import NoCalibrationError
 from vio_gtsam._diagnosis import act_on, quick_findings
-from vio_gtsam._errors import EstimationError, InputError, writing
+from vio_gtsam._drafts import replacing
+from vio_gtsam._errors import EstimationError, InputError
 from vio_gtsam._estimator.results import CalibrationEstimate
 from vio_gtsam._estimator.turns.camera import CameraTurns
 from vio_gtsam._estimator.turns.gyro import GyroAlignment, RunningIntegral, align
@@ -25,7 +26,7 @@ from vio_gtsam._estimator.turns.lens import PlainLens, fitted_lens
 from vio_gtsam._geometry import transform
 from vio_gtsam._mapping.refinement import refine
 from vio_gtsam._mapping.results import Progress
-from vio_gtsam._pipeline.outputs.files import check_writable, clear, protect
+from vio_gtsam._pipeline.outputs.files import check_writable, protect
 from vio_gtsam._pipeline.playback.playback import Playback, Watcher
 from vio_gtsam._pipeline.playback.sources import load_recording
 from vio_gtsam._pipeline.stream.tracking import seen_frames
@@ -101,9 +102,8 @@ def calibrate(
     estimate = replace(
         estimate, rig=replace(estimate.rig, imu=estimate.imu_noise or estimate.rig.imu)
     )
-    clear(out, _FILES)
-    with writing(out):
-        write_kalibr(estimate.rig, out)
+    with replacing(out) as draft:
+        write_kalibr(estimate.rig, draft)
     return estimate
 
 

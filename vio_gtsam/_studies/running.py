@@ -13,8 +13,9 @@ from threadpoolctl import threadpool_limits
 
 from vio_gtsam import __version__
 from vio_gtsam._config.schema import Config
+from vio_gtsam._drafts import replacing
 from vio_gtsam._errors import InputError, writing
-from vio_gtsam._pipeline.outputs.files import check_writable, clear, replace_text
+from vio_gtsam._pipeline.outputs.files import check_writable, replace_text
 from vio_gtsam._report.plotting import house_style
 from vio_gtsam._studies import (
     bundle_adjustment,
@@ -106,7 +107,8 @@ def perform(name: str, plan: Plan, folder: Path | None, overwrite: bool) -> Find
     study = _STUDIES[name]
     if folder:
         check_writable(folder, _own_files(name, folder), Config(), overwrite)
-        clear(folder, ())  # a folder that cannot be made should fail now, not after minutes
+        with writing(folder):  # a folder that cannot be made should fail now, not after minutes
+            folder.mkdir(parents=True, exist_ok=True)
     # Log axes write their powers as mathematics, and no text here comes from the user.
     with threadpool_limits(1), house_style(), rc_context({"text.parse_math": True}):
         findings = study.perform(plan)
@@ -116,7 +118,8 @@ def perform(name: str, plan: Plan, folder: Path | None, overwrite: bool) -> Find
         about = {"format_version": _FORMAT_VERSION, "version": __version__, "study": name}
         findings = replace(findings, summary=about | {"seed": plan.seed} | sizes | findings.summary)
         if folder:
-            _write(name, findings, folder)
+            with replacing(folder) as draft:
+                _write(name, findings, draft)
     return findings
 
 
@@ -135,5 +138,4 @@ def _write(name: str, findings: Findings, folder: Path) -> None:
     replace_text(folder / _HEADLINE, findings.headline.as_markdown(name))
     replace_text(folder / _SUMMARY, json.dumps(findings.summary, indent=2) + "\n")
     for file_name, figure in findings.figures.items():
-        with writing(folder / file_name):
-            figure.savefig(folder / file_name, dpi=_DPI)
+        figure.savefig(folder / file_name, dpi=_DPI)

@@ -4,9 +4,10 @@ import logging
 import shlex
 from collections import Counter
 from collections.abc import Callable, Sequence
-from contextlib import closing
+from contextlib import closing, nullcontext
 from pathlib import Path
 
+from vio_gtsam._drafts import DRAFT, drafting
 from vio_gtsam._errors import writing
 from vio_gtsam._pipeline.outputs.files import RUNS, link_latest, replace_text
 from vio_gtsam._sweep import work
@@ -30,30 +31,49 @@ def compare(
 ) -> Comparison:
     """Jobs that have already finished in `out` are not run again.
 
+    With `overwrite`, an earlier comparison stays until this one has ended with a usable run.
     A kernel may turn Ctrl-C into another error, so `stop_if_asked` is called after every task.
     """
     store = Store(out.absolute())
-    store.open(jobs, overwrite)
-    if out.parent == RUNS:
-        link_latest(out)
+    store.refuse_loss(jobs, overwrite)
+    is_resumed = not overwrite and Store(store.path / DRAFT).is_begun_by(jobs)
+    replaces = is_resumed or (overwrite and store.own_files())
+    with drafting(store.path, keep=True, resume=is_resumed) if replaces else nullcontext() as draft:
+        target = Store(draft.path) if draft else store
+        target.open(jobs)
+        if out.parent == RUNS:
+            link_latest(out)
+        try:
+            comparison = _fill(target, jobs, scheduler, workers, stop_if_asked)
+        except KeyboardInterrupt:
+            _log.info(
+                "To resume, repeat the command with --out %s and without --overwrite.",
+                shlex.quote(str(out)),
+            )
+            raise
+        if draft and comparison.has_usable_run:
+            draft.swap_in(store.own_files())
+    return comparison
+
+
+def _fill(
+    store: Store,
+    jobs: Sequence[Job],
+    scheduler: str | None,
+    workers: int | None,
+    stop_if_asked: Callable[[], None],
+) -> Comparison:
     rows = {job.name: row for job in jobs if (row := store.finished(job))}
     if rows:
         _log.info("Resuming: %d of the %d runs have finished already.", len(rows), len(jobs))
     tasks = [work.Task(store, j, store.tracks_of(j.config)) for j in jobs if j.name not in rows]
-    try:
-        _track_shared_images(tasks, scheduler, workers, stop_if_asked)
-        with closing(run_tasks(work.perform, tasks, scheduler, workers, _died)) as results:
-            for task, (row, written) in results:
-                stop_if_asked()
-                store.keep(task.job, row, written)
-                rows[task.job.name] = row
-                _log.info("[%d/%d] %s: %s", len(rows), len(jobs), task.job.title, row.outcome)
-    except KeyboardInterrupt:
-        _log.info(
-            "To resume, repeat the command with --out %s and without --overwrite.",
-            shlex.quote(str(out)),
-        )
-        raise
+    _track_shared_images(tasks, scheduler, workers, stop_if_asked)
+    with closing(run_tasks(work.perform, tasks, scheduler, workers, _died)) as results:
+        for task, (row, written) in results:
+            stop_if_asked()
+            store.keep(task.job, row, written)
+            rows[task.job.name] = row
+            _log.info("[%d/%d] %s: %s", len(rows), len(jobs), task.job.title, row.outcome)
     store.close()
     comparison = Comparison([(job, rows[job.name]) for job in jobs])
     _write(comparison, store)

@@ -14,6 +14,7 @@ import numpy as np
 
 from vio_gtsam import __version__
 from vio_gtsam._config.schema import Config
+from vio_gtsam._drafts import DRAFT
 from vio_gtsam._errors import InputError, writing
 from vio_gtsam._pipeline.outputs.files import protect, replace_text
 from vio_gtsam._sweep import migration
@@ -34,19 +35,22 @@ class Store:
 
     path: Path  # absolute
 
-    def open(self, jobs: Sequence[Job], overwrite: bool) -> None:
+    def open(self, jobs: Sequence[Job]) -> None:
         """A comparison that only adds jobs goes on from the earlier one."""
         earlier, version = self._earlier_plan()
         renamed = {}
-        if earlier and version == 1 and not overwrite:
+        if earlier and version == 1:
             renamed = migration.jobs_by_old_name(self.path / _RUNS, earlier, jobs)
             earlier = [name for name in earlier if name not in renamed]
-        self._refuse_loss(jobs, earlier, overwrite)
+        self.refuse_loss(jobs, overwrite=False)
+        if not set(earlier or ()) <= {job.name for job in jobs}:
+            raise InputError(
+                f"{self._home} holds a comparison of other runs or settings. Repeat its command to "
+                "resume it, choose another --out, or replace it with --overwrite."
+            )
         plan = {"format_version": _FORMAT_VERSION, "runs": [job.name for job in jobs]}
         with writing(self.path):
             self.path.mkdir(parents=True, exist_ok=True)
-            if overwrite:
-                self._clear(earlier or [])
             for name, job in renamed.items():
                 self._adopt(self.path / _RUNS / name, job)
             replace_text(self.path / _PLAN, json.dumps(plan, indent=2) + "\n")
@@ -54,6 +58,20 @@ class Store:
                 (self.path / name).mkdir(exist_ok=True)
             self._drop_stale_tracks()
         files_digest.cache_clear()
+
+    def is_begun_by(self, jobs: Sequence[Job]) -> bool:
+        """Whether it holds a comparison of these jobs, or of some of them."""
+        earlier = self._earlier_plan()[0]
+        return earlier is not None and set(earlier) <= {job.name for job in jobs}
+
+    def own_files(self) -> list[str]:
+        """Those of the comparison that it holds, if any."""
+        if (earlier := self._earlier_plan()[0]) is None:
+            return []
+        folders = _TRACKS, _UNFINISHED, *(f"{_RUNS}/{name}" for name in earlier)
+        files = (file for name in folders for file in (self.path / name).rglob("*"))
+        inner = (str(file.relative_to(self.path)) for file in files if not file.is_dir())
+        return [_PLAN, *_RESULT_FILES, *inner]
 
     def close(self) -> None:
         shutil.rmtree(self.path / _UNFINISHED, ignore_errors=True)
@@ -121,22 +139,17 @@ class Store:
                     continue
             tracks.unlink()
 
-    def _refuse_loss(self, jobs: Sequence[Job], earlier: list[str] | None, overwrite: bool) -> None:
-        """Of the user's own files, of an earlier result, or of an input."""
+    def refuse_loss(self, jobs: Sequence[Job], overwrite: bool) -> None:
+        """Of the user's own files, or of an input."""
         if os.path.lexists(self.path) and not self.path.is_dir():
             raise InputError(f"{self.path} is not a folder. Choose another --out.")
-        if earlier is None:
+        if self._earlier_plan()[0] is None:
             for name in (*_RESULT_FILES, _PLAN, _RUNS, _TRACKS, _UNFINISHED):
                 if os.path.lexists(self.path / name):
                     raise InputError(
                         f"{self.path} holds {name}, which is not from a comparison. "
                         "Choose another --out."
                     )
-        elif not overwrite and not set(earlier) <= {job.name for job in jobs}:
-            raise InputError(
-                f"{self.path} holds a comparison of other runs or settings. Repeat its command to "
-                "resume it, choose another --out, or replace it with --overwrite."
-            )
         runs = self.path.resolve() / _RUNS
         named = {path for job in jobs for path in input_paths(job.config, job.external)}
         protect(named, self.path, _RESULT_FILES)
@@ -158,16 +171,14 @@ class Store:
                 (folder / _ROW).unlink(missing_ok=True)
             folder.rename(self.folder_of(job))
 
-    def _clear(self, earlier: list[str]) -> None:
-        ours = [folder for folder in self.path.glob(f"{_RUNS}/*") if folder.name in earlier]
-        for folder in (*ours, self.path / _TRACKS):
-            shutil.rmtree(folder, ignore_errors=True)
-        for name in _RESULT_FILES:
-            (self.path / name).unlink(missing_ok=True)
+    @property
+    def _home(self) -> Path:
+        """Where it is, or where it will be once it has replaced an earlier comparison."""
+        return self.path.parent if self.path.name == DRAFT else self.path
 
     def _inputs(self, config: Config, external: Path | None = None) -> str:
         paths = input_paths(config, external)
-        return digest(__version__, [files_digest(path, self.path) for path in paths])
+        return digest(__version__, [files_digest(path, self._home) for path in paths])
 
 
 def save_poses(folder: Path, poses: dict[str, np.ndarray]) -> None:

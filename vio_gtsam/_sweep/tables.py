@@ -91,6 +91,10 @@ class Comparison:
     def as_latex(self) -> str:
         return "\n".join(table.as_latex(title) for title, table in self.tables().items())
 
+    @property
+    def has_usable_run(self) -> bool:
+        return any(row.outcome in USABLE for job, row in self.entries if not job.external)
+
     def as_csv(self) -> str:
         keys = list(dict.fromkeys(key for job, _ in self.entries for key in job.varied))
         has_maps = any(job.config.mapping.is_on for job, _ in self.entries)

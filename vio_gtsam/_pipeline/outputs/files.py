@@ -77,7 +77,7 @@ def check_writable(
     is_run = (folder / "metrics.json").is_file()
     configs = [file for file in config._origin.files if not (is_run and is_as_printed(file))]
     protect([*configs, *named_inputs(config)], folder, own_files)
-    earlier = _earlier_files(folder, own_files)
+    earlier = earlier_files(folder, own_files)
     if earlier and not overwrite:
         names = ", ".join(str(path.relative_to(folder)) for path in earlier)
         raise InputError(
@@ -91,7 +91,7 @@ def named_inputs(config: Config) -> list[Path]:
 
 def protect(inputs: Iterable[Path], folder: Path, own_files: tuple[str, ...]) -> None:
     """Refuses to replace any of the inputs, under whichever name or link it was read."""
-    earlier = [path for path in _earlier_files(folder, own_files) if path.exists()]
+    earlier = [path for path in earlier_files(folder, own_files) if path.exists()]
     identities = {_identity(file) for file in inputs if earlier and file.exists()}
     for path in earlier:
         if _identity(path) in identities:
@@ -103,18 +103,7 @@ def _identity(file: Path) -> tuple[int, int]:
     return status.st_dev, status.st_ino
 
 
-def clear(folder: Path, own_files: tuple[str, ...]) -> None:
-    """Makes the folder, and deletes from it nothing but the files that we write."""
-    with writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-        for path in _earlier_files(folder, own_files):
-            path.unlink()
-            if path.parent != folder and not path.parent.is_symlink():
-                with suppress(OSError):  # not empty
-                    path.parent.rmdir()
-
-
-def _earlier_files(folder: Path, own_files: tuple[str, ...]) -> list[Path]:
+def earlier_files(folder: Path, own_files: tuple[str, ...]) -> list[Path]:
     return [folder / name for name in own_files if os.path.lexists(folder / name)]
 
 

@@ -1,8 +1,9 @@
 """Fills a run's folder: before, during and after the run, and when it fails."""
 
 import json
+import logging
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -10,10 +11,17 @@ from vio_gtsam._config.printing import as_yaml
 from vio_gtsam._config.schema import Config
 from vio_gtsam._datasets.calibration.kalibr import write_kalibr
 from vio_gtsam._datasets.writing import TrackWriter
+from vio_gtsam._drafts import drafting
 from vio_gtsam._errors import EstimationError, InputError, writing
 from vio_gtsam._mapping.results import MapResult
 from vio_gtsam._pipeline.outputs.base_frame import T_body_base_of
-from vio_gtsam._pipeline.outputs.files import RUN_FILES, RUNS, clear, link_latest, replace_text
+from vio_gtsam._pipeline.outputs.files import (
+    RUN_FILES,
+    RUNS,
+    earlier_files,
+    link_latest,
+    replace_text,
+)
 from vio_gtsam._pipeline.outputs.metrics import plain, progress_metrics
 from vio_gtsam._pipeline.outputs.rows import RowWriter, as_tum
 from vio_gtsam._pipeline.outputs.watchers import ReportMaterial, write_ply
@@ -25,7 +33,7 @@ from vio_gtsam._report.run_data import RunData
 if TYPE_CHECKING:
     from vio_gtsam._evaluation.metrics import Evaluation
 
-
+_log = logging.getLogger("vio_gtsam")
 _MAP_FILES = (
     "trajectory_corrected.tum",
     "trajectory_refined.tum",
@@ -36,6 +44,8 @@ _MAP_FILES = (
     "calibration_refined/imu.yaml",
     *(f"colmap/sparse/0/{name}.txt" for name in ("cameras", "images", "points3D")),
 )
+# COLMAP and the splatting tools make these from a model, and then read them in its place.
+_COLMAP_DERIVATIVES = "*.bin", "rigs.txt", "frames.txt", "points3D.ply"
 
 
 def run_files(folder: Path, config: Config) -> tuple[str, ...]:
@@ -55,48 +65,55 @@ def check_map_folder(folder: Path, config: Config) -> None:
         check_replaceable(own)
 
 
+def _set_colmap_derivatives_aside(model: Path) -> None:
+    """They would hide the new model, but they are the user's."""
+    if stale := [file for pattern in _COLMAP_DERIVATIVES for file in sorted(model.glob(pattern))]:
+        with writing(model):
+            for file in stale:
+                file.replace(f"{file}.earlier")
+        names = ", ".join(file.name for file in stale)
+        _log.warning("%s in %s are of an earlier model, and now end in .earlier.", names, model)
+
+
 class RunFolder:
-    """metrics.json says `unfinished` from the start until something better is known."""
+    """metrics.json says `unfinished` until every file is written, or the run has failed."""
 
     def __init__(self, path: Path, playback: Playback, warnings: list[str]) -> None:
         self.watchers: list[Watcher] = []
-        self._path, self._playback, self._warnings = path, playback, warnings
+        self._out, self._playback, self._warnings = path, playback, warnings
+        self._path = path  # where the files are written
+        self._figures: dict[str, Any] | None = None  # once the odometry has ended
         self._material = ReportMaterial()
         self._T_body_base = T_body_base_of(playback.config.output)
-        self._finished, self._loops_written = False, 0
+        self._loops_written = 0
         self._view: LiveView | None = None
 
     @contextmanager
     def opened(self, export_tracks: bool, view: bool) -> Iterator[Self]:
-        own_files = run_files(self._path, self._playback.config)
-        if _MAP_FILES[0] in own_files:
-            images = self._path.glob("colmap/images/place-*.jpg")
-            own_files += tuple(str(path.relative_to(self._path)) for path in images)
-        clear(self._path, own_files)
-        if self._path.parent == RUNS:
-            link_latest(self._path)
-        self._write_metrics(progress_metrics(self._playback, "unfinished", self._warnings))
-        replace_text(self._path / "config.yaml", as_yaml(self._playback.config))
-        with ExitStack() as files:
+        with self._beside_earlier_run():
+            self._write_metrics(progress_metrics(self._playback, "unfinished", self._warnings))
             try:
-                self._open_writers(files, export_tracks, view)
-                yield self
+                replace_text(self._path / "config.yaml", as_yaml(self._playback.config))
+                with ExitStack() as files:
+                    self._open_writers(files, export_tracks, view)
+                    yield self
+                assert self._figures, "a run that has ended is finished"
+                self._write_metrics(self._figures)
             except BaseException as error:
-                if not self._finished:
-                    with suppress(InputError):  # a full disk must not hide the first error
-                        self._write_failure(error)
+                with suppress(InputError):  # a full disk must not hide the first error
+                    self._write_failure(error)
                 raise
 
     def finish(self, result: RunResult) -> None:
         """All of the odometry's files but the report."""
         self._rows.add_smoothed(self._playback.last_keyframes)
-        self._write_metrics(result.metrics)
-        self._finished = True
+        self._figures = result.metrics
+        self._write_metrics(result.metrics | {"outcome": "unfinished"})
         write_ply(self._path / "landmarks.ply", result.landmarks)
         with writing(self._path):
             write_kalibr(result.calibration.rig, self._path / "calibration")
             if result._evaluation:
-                result._evaluation.save_archives(self._path)
+                result._evaluation.save_archives(self._path, self._out.resolve().name)
 
     def finish_map(self, result: RunResult) -> None:
         """The refined files. Each is whole or not there."""
@@ -112,7 +129,7 @@ class RunFolder:
             with writing(self._path):
                 write_kalibr(mapping.refinement.rig, self._path / "calibration_refined")
         save_map(mapping.map, self._path / "map")
-        self._write_metrics(result.metrics)
+        self._figures = result.metrics
         if mapping.refinement and self._playback.config.mapping.colmap:
             write_colmap(refined_places(mapping.mapper, mapping.refinement), self._path / "colmap")
         if self._view:
@@ -121,6 +138,26 @@ class RunFolder:
     def write_report(self, result: RunResult) -> None:
         with writing(self._path):
             self._write_report(result.metrics, result._evaluation, result.map)
+
+    @contextmanager
+    def _beside_earlier_run(self) -> Iterator[None]:
+        """An earlier run is replaced only by one that has ended, with all its files."""
+        out, config = self._out, self._playback.config
+        with writing(out):
+            out.mkdir(parents=True, exist_ok=True)
+        if out.parent == RUNS:
+            link_latest(out)
+        has_earlier = earlier_files(out, run_files(out, config))
+        with drafting(out, keep=True) if has_earlier else nullcontext() as draft:
+            self._path = draft.path if draft else out
+            yield
+            own_files = run_files(out, config)
+            if _MAP_FILES[0] in own_files:
+                _set_colmap_derivatives_aside(out / "colmap/sparse/0")
+                images = out.glob("colmap/images/place-*.jpg")
+                own_files += tuple(str(path.relative_to(out)) for path in images)
+            if draft:
+                draft.swap_in(own_files)
 
     def _add_rows(self, step: Step) -> None:
         mapping = self._playback.mapping
@@ -159,7 +196,12 @@ class RunFolder:
         return show
 
     def _write_failure(self, error: BaseException) -> None:
-        outcome = "failed" if isinstance(error, Exception) else "interrupted"
+        is_failure = isinstance(error, Exception)
+        if self._figures:  # an interrupted refinement or report leaves the odometry's result good
+            failure = {"outcome": "failed", "error": str(error)} if is_failure else {}
+            self._write_metrics(self._figures | failure)
+            return
+        outcome = "failed" if is_failure else "interrupted"
         figures = progress_metrics(self._playback, outcome, self._warnings)
         self._write_metrics(figures | {"error": str(error) or None})
         if isinstance(error, EstimationError) and self._playback.history.latest:
