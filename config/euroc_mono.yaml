@@ -1,4 +1,3 @@
-# EuRoC MAV with the left camera alone. Calibration and ground truth come from the sequence.
-# vio-gtsam run path/to/MH_01_easy --preset config/euroc_mono.yaml
-dataset:
-  cameras: [0]
+# The preset euroc_mono, to copy and add your own settings to.
+# vio-gtsam run DATASET --preset config/euroc_mono.yaml
+extends: euroc_mono

@@ -1,4 +1,3 @@
-# EuRoC MAV with both cameras; a sequence that lacks one is refused.
-# vio-gtsam run path/to/MH_01_easy --preset config/euroc_stereo.yaml
-dataset:
-  cameras: [0, 1]
+# The preset euroc_stereo, to copy and add your own settings to.
+# vio-gtsam run DATASET --preset config/euroc_stereo.yaml
+extends: euroc_stereo

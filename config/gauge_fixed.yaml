@@ -1,6 +1,5 @@
-# Holds the first keyframe's position and yaw.
-# For another recording: vio-gtsam run DATASET --preset config/gauge_fixed.yaml
+# The preset gauge_fixed, on the sample recording.
+# For another recording: vio-gtsam run DATASET --preset gauge_fixed
+extends: gauge_fixed
 dataset:
   path: v101
-gauge:
-  mode: fixed

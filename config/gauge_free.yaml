@@ -1,6 +1,5 @@
-# Adds no information on position and yaw; the covariance is relative to the window's oldest pose.
-# For another recording: vio-gtsam run DATASET --preset config/gauge_free.yaml
+# The preset gauge_free, on the sample recording.
+# For another recording: vio-gtsam run DATASET --preset gauge_free
+extends: gauge_free
 dataset:
   path: v101
-gauge:
-  mode: free

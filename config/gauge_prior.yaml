@@ -1,7 +1,5 @@
-# Penalises the first keyframe's position and yaw.
-# For another recording: vio-gtsam run DATASET --preset config/gauge_prior.yaml
+# The preset gauge_prior, on the sample recording.
+# For another recording: vio-gtsam run DATASET --preset gauge_prior
+extends: gauge_prior
 dataset:
   path: v101
-gauge:
-  mode: prior
-  prior_weight: 1.0e+8  # 1/σ², in 1/m² and 1/rad²

@@ -5,6 +5,7 @@ from pathlib import Path
 import pytest
 
 from vio_gtsam import Config, InputError, load_config
+from vio_gtsam._config.ignored import warn_of_idle_settings
 from vio_gtsam._config.loading import PRESETS, parse_overrides
 from vio_gtsam._config.printing import as_explained_yaml, as_yaml
 from vio_gtsam._config.schema import SETTINGS
@@ -54,7 +55,43 @@ def test_a_preset_keeps_the_recording(tmp_path):
 @pytest.mark.parametrize("name", [path.stem for path in PRESETS.glob("*.yaml")])
 def test_a_packaged_preset_can_be_extended(tmp_path, name):
     extended = load_config(saved(tmp_path / "a.yaml", f"extends: {name}"))
-    assert extended == load_config(presets=[name]) != Config()
+    assert extended == load_config(presets=[name])
+    assert extended.model_fields_set
+
+
+@pytest.mark.parametrize("file", sorted(ROOT.glob("config/*_*.yaml")), ids=lambda file: file.stem)
+def test_an_install_has_the_configs_as_presets(file):
+    assert load_config("sim", presets=[file]) == load_config("sim", presets=[file.stem])
+
+
+@pytest.mark.parametrize("name", ["take #2", "07", "1e3", "2024.10", "no", "a: b", "[x]", "it's"])
+def test_a_path_is_taken_as_typed(tmp_path, monkeypatch, name):
+    monkeypatch.chdir(tmp_path)
+    config = load_config(None, parse_overrides([f"mapping.load={name}"]))
+    assert config.mapping.load == tmp_path / name
+
+
+@pytest.mark.parametrize("text", ["dataset: {path: 07}", "dataset.path: 07", "dataset.path: '07'"])
+def test_a_file_may_name_a_folder_by_a_number(tmp_path, text):
+    config = load_config(saved(tmp_path / "a.yaml", f"{text}\nsmoother.window: 07\n---\n"))
+    assert (config.dataset.path, config.smoother.window) == (tmp_path / "07", 7)
+    assert load_config(config, parse_overrides(["dataset.path=null"])).dataset.path is None
+
+
+@pytest.mark.parametrize(
+    ("setting", "idle", "used"),
+    [
+        ({"gauge.prior_weight": 1}, {"gauge.mode": "fixed"}, {}),
+        ({"gnss.antenna_m": [0, 0, 1]}, {}, {"gnss.enabled": True}),
+        ({"mapping.refine": False}, {}, {"mapping.enabled": True}),
+        ({"zero_velocity.sigma_m_s": 0.1}, {"zero_velocity.enabled": False}, {}),
+    ],
+)
+def test_a_setting_without_effect_is_named(caplog, setting, idle, used):
+    warn_of_idle_settings(load_config(None, setting | used))
+    assert not caplog.messages
+    warn_of_idle_settings(load_config(None, setting | idle))
+    assert [message.split()[0] for message in caplog.messages] == [*setting]
 
 
 @pytest.mark.parametrize("mode", ["fixed", "prior", "free"])

@@ -228,6 +228,19 @@ def test_runs_and_shared_tracks_go_stale_with_the_files_beside_a_bag(tmp_path, c
     assert bool(store.finished(job)) == task.tracks.exists() == ("notes" in change)
 
 
+@pytest.mark.parametrize("sensor", ["gnss", "wheels"])
+def test_a_run_goes_stale_with_a_sensors_file(tmp_path, sensor):
+    (file := tmp_path / "log.csv").write_text("t_ns\n")
+    config = load_config("sim", {f"{sensor}.enabled": True, f"{sensor}.path": file})
+    store, jobs = Store(tmp_path / "out"), plan([("sim", config)], {})
+    store.open(jobs)
+    store.keep(jobs[0], Row("completed"), None)
+    assert store.finished(jobs[0])
+    file.write_text("t_ns\n1\n")
+    store.open(jobs)
+    assert not store.finished(jobs[0])
+
+
 def test_ctrl_c_that_a_kernel_turns_into_an_error_stops_the_sweep(tmp_path, monkeypatch):
     def interrupted(*arguments, **options):
         monkeypatch.setattr(interruption, "happened", True)

@@ -4,18 +4,40 @@ import pytest
 
 from vio_gtsam._config.loading import load_config
 from vio_gtsam._errors import InputError
-from vio_gtsam._sweep.plan import plan
+from vio_gtsam._sweep.plan import default_plan, plan, warn_of_replaced
 from vio_gtsam._sweep.variations import read_variations
+
+CONFIGS = Path(__file__).resolve().parents[2] / "config"
 
 
 def jobs_of(*vary, sources=("sim",), seeds=None, add=()):
     configs = [(str(source), load_config(source)) for source in sources]
-    return plan(configs, read_variations(vary, seeds), add)
+    variations = read_variations(vary, seeds)
+    if vary:
+        return plan(configs, variations, add)
+    return default_plan(configs, variations, add, lambda _: False)
 
 
 def test_the_gauges_are_compared_by_default_for_each_seed():
     chosen = [(job.config.gauge.mode, job.config.simulation.seed) for job in jobs_of(seeds=2)]
     assert chosen == [(mode, seed) for mode in ("fixed", "prior", "free") for seed in (0, 1)]
+
+
+def test_configs_keep_their_own_gauges_or_are_told(caplog):
+    sources = [(mode, load_config(CONFIGS / f"gauge_{mode}.yaml")) for mode in ("fixed", "prior")]
+    jobs = jobs_of(sources=[CONFIGS / f"gauge_{mode}.yaml" for mode, _ in sources])
+    assert [job.config.gauge.mode for job in jobs] == ["fixed", "prior"]
+    warn_of_replaced(sources, jobs)
+    assert not caplog.messages
+    alone = default_plan(sources[:1], {}, (), lambda _: False)
+    warn_of_replaced(sources, alone)
+    assert len(alone) == 3
+    assert "gauge.mode is varied, in place of the fixed" in caplog.text
+
+
+def test_varied_paths_are_taken_as_typed():
+    jobs = jobs_of("mapping.load=07, take #2,null")
+    assert [job.varied["mapping.load"] for job in jobs] == ["07", "take #2", None]
 
 
 def test_values_are_yaml_and_every_combination_is_run():

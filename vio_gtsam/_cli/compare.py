@@ -56,16 +56,22 @@ def compare(
 ) -> None:
     """Run every combination of settings on every recording, and tabulate the results."""
     from vio_gtsam._pipeline.outputs.files import default_folder
-    from vio_gtsam._sweep.plan import plan
+    from vio_gtsam._sweep.plan import default_plan, plan, warn_of_replaced
+    from vio_gtsam._sweep.store import Store
     from vio_gtsam._sweep.variations import read_variations
 
     assignments = [*(assignments or ()), *["mapping.enabled=true"] * with_map]
     configs = [(source, configured(source, assignments, presets)) for source in sources]
-    jobs = plan(configs, read_variations(vary or (), seeds), add or ())
+    variations, out = read_variations(vary or (), seeds), out or default_folder("compare")
+    if vary:
+        jobs = plan(configs, variations, add or ())
+    else:
+        is_begun = Store(out).is_begun_by
+        jobs = default_plan(configs, variations, add or (), lambda x: not overwrite and is_begun(x))
+    warn_of_replaced(configs, jobs)
 
     from vio_gtsam._sweep import compare as sweep
 
-    out = out or default_folder("compare")
     comparison = sweep.compare(
         jobs,
         out,

@@ -25,7 +25,7 @@ Presets = Annotated[
     typer.Option(
         "--preset",
         metavar="NAME|FILE",
-        help="Apply a packaged preset (fast) or the settings in a YAML file. Repeatable.",
+        help="Apply a packaged preset, such as fast or tum_vi, or a YAML file. Repeatable.",
     ),
 ]
 WithMap = Annotated[

@@ -13,9 +13,9 @@ from vio_gtsam._config.dataset import SAMPLE_NAME
 from vio_gtsam._config.printing import set_option
 from vio_gtsam._config.schema import SECTIONS, SETTINGS, Config
 from vio_gtsam._config.section import Origin
+from vio_gtsam._config.spelling import load_settings, parse_value
 from vio_gtsam._errors import InputError
 from vio_gtsam._text.reads import noting_reads
-from vio_gtsam._text.yaml_file import load_yaml, parse_yaml
 
 PRESETS = Path(__file__).with_name("presets")
 SIMULATION = Path("sim")
@@ -59,13 +59,13 @@ def load_config(
 
 
 def parse_overrides(assignments: Iterable[str]) -> dict[str, Any]:
-    """Reads `KEY=VALUE` texts, whose values are YAML."""
+    """Reads `KEY=VALUE` texts, whose values are YAML, or else a path or a name as typed."""
     overrides = {}
     for assignment in assignments:
         key, equals, text = assignment.partition("=")
         if not equals:
             raise InputError(f"--set {assignment}: write KEY=VALUE, as in gauge.mode=free.")
-        overrides[key.strip()] = parse_yaml(text, f"--set {key}")
+        overrides[key.strip()] = parse_value(key.strip(), text, f"--set {key}")
     return overrides
 
 
@@ -108,7 +108,7 @@ def _file_entries(path: Path, extended_by: tuple[Path, ...] = ()) -> dict[str, _
         raise InputError(f"extends goes round in a cycle: {cycle}. Remove one of the links.")
     if len(extended_by) > _MAX_EXTENDS_DEPTH:
         raise InputError(f"{chain[0]}: extends goes more than {_MAX_EXTENDS_DEPTH} files deep.")
-    content = load_yaml(path)
+    content = load_settings(path)
     if not isinstance(content, dict | None):
         raise InputError(f"{path}: expected `key: value` settings, as `vio-gtsam config` prints.")
     settings, folder = dict(content or {}), path.absolute().parent

@@ -37,9 +37,7 @@ def write_colmap(places: Sequence[tuple[Place, Viewpoint]], folder: Path) -> Non
             (draft / name).mkdir(parents=True)
         for image_id, (place, viewpoint) in enumerate(places, 1):
             image, name = _resampled(place, viewpoint, pinhole), f"place-{place.t_ns}.jpg"
-            coloured = cv2.cvtColor(
-                image, cv2.COLOR_GRAY2BGR
-            )  # splatting tools expect three channels
+            coloured = cv2.cvtColor(image, cv2.COLOR_GRAY2BGR)  # as splatting tools expect
             jpeg = cv2.imencode(".jpg", coloured, [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY])[1]
             (draft / "images" / name).write_bytes(jpeg.tobytes())
             T_cam_body = inverse(viewpoint.camera.T_body_cam)

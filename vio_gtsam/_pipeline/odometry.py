@@ -9,6 +9,7 @@ import gtsam
 import numpy as np
 from numpy.typing import ArrayLike
 
+from vio_gtsam._config.ignored import warn_of_idle_settings
 from vio_gtsam._config.schema import Config
 from vio_gtsam._errors import EstimationError, InputError
 from vio_gtsam._estimator.estimator import Estimator
@@ -49,6 +50,7 @@ class Odometry:
         With `checks`, faults in the units, the axes and the calibration are logged as warnings.
         """
         config = config or Config()
+        warn_of_idle_settings(config)
         if not 0 <= max_delay_s <= _LONGEST_DELAY_S:
             raise InputError(f"max_delay_s must be from 0 to {_LONGEST_DELAY_S:g} seconds.")
         if (initial_state is not None) != (config.initialization.method == "groundtruth"):

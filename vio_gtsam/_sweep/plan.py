@@ -1,9 +1,10 @@
 """The runs of a comparison. All are checked before any starts."""
 
+import logging
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
@@ -15,8 +16,9 @@ from vio_gtsam._config.schema import Config
 from vio_gtsam._errors import InputError
 from vio_gtsam._sweep.digests import digest
 from vio_gtsam._sweep.sequences import named_sequences
-from vio_gtsam._sweep.variations import SEED, as_text
+from vio_gtsam._sweep.variations import GAUGES, SEED, as_text
 
+_log = logging.getLogger("vio_gtsam")
 MAX_RUNS = 100_000
 SEQUENCE_PLACEHOLDER = "{sequence}"
 
@@ -66,6 +68,32 @@ def plan(
         if times > 1:
             raise InputError(f"{title} is asked for {times} times. Give each value or name once.")
     return jobs
+
+
+def default_plan(
+    sources: Sequence[tuple[str, Config]],
+    seeds: Mapping[str, Sequence[Any]],
+    externals: Sequence[str],
+    is_begun: Callable[[list[Job]], bool],
+) -> list[Job]:
+    """The three gauges, unless the sources choose their own and there is more to compare.
+
+    A comparison of the gauges that `is_begun` goes on as one.
+    """
+    of_gauges = plan(sources, {**GAUGES, **seeds}, externals)
+    if any("mode" in config.gauge.model_fields_set for _, config in sources):
+        as_chosen = plan(sources, seeds, externals)
+        if len(as_chosen) > 1 and not is_begun(of_gauges):
+            return as_chosen
+    return of_gauges
+
+
+def warn_of_replaced(sources: Sequence[tuple[str, Config]], jobs: Sequence[Job]) -> None:
+    varied = {key for job in jobs for key in job.varied}
+    for source, config in sources:
+        for key, value in changed_settings(config).items():
+            if key in varied:
+                _log.warning("%s is varied, in place of the %s set for %s.", key, value, source)
 
 
 def _runs(sequence: str, config: Config, variations: Mapping[str, Sequence[Any]]) -> Iterator[Job]:

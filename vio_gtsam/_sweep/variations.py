@@ -6,17 +6,16 @@ from pathlib import Path
 from typing import Any, get_args
 
 from vio_gtsam._config.schema import SECTIONS, SETTINGS
+from vio_gtsam._config.spelling import load_settings, parse_values
 from vio_gtsam._errors import InputError
-from vio_gtsam._text.yaml_file import load_yaml, parse_yaml
 
 SEED = "simulation.seed"
-_GAUGES = {"gauge.mode": ["fixed", "prior", "free"]}
+GAUGES = {"gauge.mode": ["fixed", "prior", "free"]}
 
 
 def read_variations(arguments: Iterable[str], seeds: int | None = None) -> dict[str, list[Any]]:
-    """Each argument is `KEY=A,B,C` or a YAML file of lists. With none, the gauge varies."""
+    """Each argument is `KEY=A,B,C` or a YAML file of lists."""
     entries = [entry for argument in arguments for entry in _entries(argument)]
-    entries = entries or list(_GAUGES.items())
     if seeds is not None:
         entries.append((SEED, list(range(seeds))))
     variations: dict[str, list[Any]] = {}
@@ -41,13 +40,13 @@ def as_text(value: Any) -> str:
 def _entries(argument: str) -> list[tuple[str, Any]]:
     key, equals, values = argument.partition("=")
     if equals:
-        return [(key.strip(), parse_yaml(f"[{values}]", f"--vary {key}"))]
+        return [(key.strip(), parse_values(key.strip(), values, f"--vary {key}"))]
     path = Path(argument)
     if not path.is_file():
         raise InputError(
             f"--vary {argument}: write KEY=A,B,C, as in smoother.window=8,12, or name a YAML file."
         )
-    content = load_yaml(path)
+    content = load_settings(path)
     if not isinstance(content, dict) or not content:
         raise InputError(f"{path}: expected lists of values, as in `gauge.mode: [fixed, free]`.")
     return list(_file_entries(content, path.parent))

@@ -25,13 +25,13 @@ _TYPOGRAPHY = str.maketrans({"\u00a0": " ", "\u2212": "-", "\ufeff": None, "\x1a
 _SafeLoader: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
-def load_yaml(path: File) -> Any:
+def load_yaml(path: File, verbatim: bool = False) -> Any:
     """The content of a YAML or JSON file; None if it is empty."""
-    return parse_yaml(read_text(path, MAX_CHARACTERS), str(path))
+    return parse_yaml(read_text(path, MAX_CHARACTERS), str(path), verbatim)
 
 
-def parse_yaml(text: str, source: str) -> Any:
-    """`source` names the text in messages."""
+def parse_yaml(text: str, source: str, verbatim: bool = False) -> Any:
+    """`source` names the text in messages. With `verbatim`, every value stays text."""
     if len(text) > MAX_CHARACTERS:
         raise InputError(f"{source} is longer than the limit of {MAX_CHARACTERS:,} characters.")
     text, is_opencv = _OPENCV_DIRECTIVE.subn("", text.translate(_TYPOGRAPHY))
@@ -39,7 +39,8 @@ def parse_yaml(text: str, source: str) -> Any:
         text = _OPENCV_TIGHT_KEY.sub(r"\1: ", text)
     try:
         _check_size(text, source)
-        documents = [item for item in yaml.load_all(text, _Loader) if item is not None]
+        loader = yaml.BaseLoader if verbatim else _Loader
+        documents = [item for item in yaml.load_all(text, loader) if item not in (None, "")]
     except yaml.MarkedYAMLError as error:
         raise InputError(_explained(error, text, source)) from error
     except (yaml.YAMLError, ValueError, LookupError, AttributeError) as error:

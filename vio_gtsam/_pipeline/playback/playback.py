@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from typing import TYPE_CHECKING, NamedTuple
 
+from vio_gtsam._config.ignored import warn_of_idle_settings
 from vio_gtsam._config.schema import Config
 from vio_gtsam._datasets.recording import Recording
 from vio_gtsam._diagnosis import Finding, MotionWatcher, act_on, quick_findings
@@ -48,6 +49,7 @@ class Playback:
         self, recording: Recording, config: Config, timings: Timings, checks: bool = True
     ) -> None:
         self.recording, self.config, self.timings = recording, config, timings
+        warn_of_idle_settings(config)
         self.history = History()
         self.last_keyframes: tuple[State, ...] = ()  # those still in the window at the end
         self.fit: Finding | None = None  # the verdict, once the recording has ended

@@ -1,0 +1,3 @@
+# Holds the first keyframe's position and yaw.
+gauge:
+  mode: fixed
