@@ -17,6 +17,7 @@ _MODULE_OF = {
     "load_config": "_config.loading",
     "load_recording": "_pipeline.api",
     "Recording": "_datasets.recording",
+    "read_gnss": "_pipeline.api",
     "read_rig": "_pipeline.api",
     "Rig": "sensors",
     "State": "sensors",
@@ -50,6 +51,7 @@ if TYPE_CHECKING:
     from vio_gtsam._mapping.results import Loop as Loop
     from vio_gtsam._mapping.results import MapResult as MapResult
     from vio_gtsam._pipeline.api import load_recording as load_recording
+    from vio_gtsam._pipeline.api import read_gnss as read_gnss
     from vio_gtsam._pipeline.api import read_rig as read_rig
     from vio_gtsam._pipeline.api import run as run
     from vio_gtsam._pipeline.odometry import Odometry as Odometry

@@ -67,8 +67,9 @@ def _read(
             "on its fixes or wheel speeds with --gnss or --wheels."
         )
     imu = converted(cleaned(source.imu, str(path)), settings)
-    speeds = aiding.wheels_for(source, path, wheels, settings.topics, imu)
-    fixes = aiding.gnss_for(source, path, gnss, settings.topics, imu)
+    aids = aiding.Aids(source, path, settings.topics, imu)
+    speeds = aids.wheels(wheels)
+    fixes = aids.gnss(gnss, speeds)
     rate_hz = 1e9 / float(np.median(np.diff(imu.t_ns)))
     rig, shift_ns = without_clock_shift(
         rig_for(source.calibration, source.cameras, rate_hz, settings)

@@ -1,7 +1,7 @@
 """What a format's reader hands over, and the choices that all readers make alike."""
 
 import logging
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Generic, Protocol, TypeVar
@@ -62,6 +62,7 @@ class Source:
     imu: ImuSamples  # neither cleaned nor converted
     footage: Footage | None  # None without a camera
     groundtruth: Callable[[], Trajectory | None]  # the recording's own
+    folders: Sequence[File] = ()  # where its tables may lie, if not only in its own folder
     gnss: Log[list[GnssFix]] | None = None
     wheels: Log[list[WheelSpeed]] | None = None
 

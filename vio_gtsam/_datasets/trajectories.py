@@ -79,9 +79,9 @@ def _columns_of(table: TableFile) -> tuple[Column, ...]:
     delimiter, width = table.layout.delimiter, table.layout.width
     if width != len(_TUM) + 1:
         return _CSV_BY_WIDTH.get(width, _TUM)
-    if delimiter is WHITESPACE or (delimiter == "\t" and table.unit == "seconds"):
+    if delimiter is WHITESPACE or (delimiter == "\t" and table.stamps.unit == "seconds"):
         return _TUM
-    if delimiter != "\t" and table.unit == "nanoseconds":
+    if delimiter != "\t" and table.stamps.unit == "nanoseconds":
         return _CSV_BY_WIDTH[width]
     raise InputError(
         f"{table.file} could hold its quaternions as x y z w (TUM) or as w x y z (EuRoC). "

@@ -2,7 +2,6 @@
 
 import logging
 import math
-import re
 from collections.abc import Iterable
 
 from vio_gtsam._errors import InputError
@@ -16,33 +15,26 @@ logger = logging.getLogger("vio_gtsam")
 
 _PACE = Pace(min_step_s=2.1e-3, max_step_s=2.0)
 _MAX_READING = 1e3  # in m/s and rad/s; drivers mark invalid samples with huge values
-# By the spelling of a unit at the end of a heading, what it is in m/s or in rad/s.
-_SPEED_UNITS = {
-    "mp?s(ec|1)?": 1.0,
-    "cmp?s": 0.01,
-    "mmp?s": 0.001,
-    "kmp?h|kph": 1 / 3.6,
-    "mph": 0.44704,
-}
-_RATE_UNITS = {"radp?s(ec|1)?": 1.0, "degp?s(ec)?|dps|°s": math.pi / 180}
+_SPEED_UNITS = (
+    ("mp?s(ec)?", 1.0),
+    ("cmp?s", 0.01),
+    ("mmp?s", 0.001),
+    ("kmp?h|kph", 1 / 3.6),
+    ("mph", 0.44704),
+)
+_RATE_UNITS = (("radp?s(ec)?|s", 1.0), ("degp?s(ec)?|dps|°s", math.pi / 180))
 _TWIST = "(field)?(twist){0,2}"  # as ROS's tools head a message's fields
 _SPEED = f"(forward|vehicle|wheel|linear)?(speed|vel|velocity)x?|forward|vx?|{_TWIST}linearx"
 _RATE = f"yaw(rate|speed|vel|velocity)|(omega|w|angular(vel|velocity))z?|{_TWIST}angularz"
-_FORWARD = Column("forward_m_s", f"({_SPEED})({'|'.join(_SPEED_UNITS)})?")
-_YAW_RATE = Column("yaw_rate_rad_s", f"({_RATE})({'|'.join(_RATE_UNITS)})?")
+_FORWARD = Column("forward_m_s", _SPEED, units=_SPEED_UNITS)
+_YAW_RATE = Column("yaw_rate_rad_s", _RATE, units=_RATE_UNITS)
 
 
 def read_speeds(file: File) -> list[WheelSpeed]:
     table = TableFile(file, (_FORWARD, _YAW_RATE), _PACE, "nanoseconds")
     turns = table.names([_YAW_RATE]) if table.header else table.layout.width > 2
-    located = table.locate((_FORWARD, _YAW_RATE) if turns else (_FORWARD,))
-    rows = table.read(located)
-    columns = (
-        (values * _unit(table, position, units)).tolist()
-        for position, values, units in zip(
-            located, rows.columns, (_SPEED_UNITS, _RATE_UNITS), strict=False
-        )
-    )
+    rows = table.read(table.locate((_FORWARD, _YAW_RATE) if turns else (_FORWARD,)))
+    columns = (values.tolist() for values in rows.columns)
     return valid_speeds(map(speed_at, rows.t_ns.tolist(), *columns), file)
 
 
@@ -70,22 +62,3 @@ def valid_speeds(entries: Iterable[WheelSpeed | None], source: object) -> list[W
         return speeds
     # A driver that measures no yaw rate leaves it zero.
     return [WheelSpeed(speed.t_ns, speed.forward_m_s) for speed in speeds]
-
-
-def _unit(table: TableFile, position: int, units: dict[str, float]) -> float:
-    if not table.header:
-        return 1.0
-    heading = table.header[position]
-    in_brackets = heading.text.endswith((")", "]"))
-    stated = re.sub("[^a-z1°]", "", heading.unit) if in_brackets else heading.name
-    found = [
-        (len(match[0]), factor)
-        for spelling, factor in units.items()
-        if (match := re.search(f"{'^' * in_brackets}({spelling})$", stated))
-    ]
-    if in_brackets and not found:
-        raise InputError(
-            f"{table.file}: the unit of {heading.text!r} is unknown. "
-            "Give speeds in m/s, km/h or mph, and yaw rates in rad/s or deg/s."
-        )
-    return max(found, default=(0, 1.0))[1]

@@ -12,7 +12,7 @@ from vio_gtsam._pipeline import run as pipeline
 from vio_gtsam._pipeline.playback import sources
 from vio_gtsam._pipeline.playback.history import RunResult
 from vio_gtsam._pipeline.stream.stream import one_thread
-from vio_gtsam.sensors import Rig
+from vio_gtsam.sensors import GnssFix, Rig
 
 
 def run(
@@ -36,6 +36,16 @@ def load_recording(
 ) -> Recording:
     """The rig, IMU samples, frames and ground truth that `run` would use."""
     return sources.load_recording(load_config(source, overrides))
+
+
+def read_gnss(path: Path | str, topic: str | None = None) -> list[GnssFix]:
+    """The valid fixes of an NMEA, GPX, RTKLIB or CSV file, a bag or a recording, in order of time.
+
+    `topic` chooses among a bag's NavSatFix topics.
+    """
+    from vio_gtsam._datasets import aiding
+
+    return aiding.read_gnss(Path(path), topic)
 
 
 def read_rig(path: Path | str) -> Rig:

@@ -15,10 +15,14 @@ _TYPOGRAPHY = str.maketrans(
 )
 
 
+def plain_text(line: str) -> str:
+    """Without the spaces, signs and marks that editors bring in."""
+    return line if line.isascii() and line.isprintable() else line.translate(_TYPOGRAPHY)
+
+
 def split_cells(line: str, delimiter: str | None) -> list[str]:
     """Trimmed and unquoted, without the empty cells at the end."""
-    if not (line.isascii() and line.isprintable()):
-        line = line.translate(_TYPOGRAPHY)
+    line = plain_text(line)
     if delimiter is WHITESPACE:
         cells = line.split()
     elif '"' in line:

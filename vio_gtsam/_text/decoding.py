@@ -16,8 +16,10 @@ from vio_gtsam._text.reads import note_opened, note_search
 
 File = Path | zipfile.Path  # on disk, or inside a zip archive
 UNDECODABLE = "\ufffd"
+MAX_LINE_CHARACTERS = 65_536
 # zipfile raises RuntimeError for a password and for an unknown compression.
 READ_ERRORS = (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
+_BYTES_EXAMINED = 64
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -40,7 +42,7 @@ def open_text(file: File) -> Iterator[TextIO]:
             raise InputError(f"{file} {problem}. Check the path.")
         note_opened(file)
         with file.open("rb") as raw:
-            encoding = _encoding(raw.read(4))
+            encoding = _encoding(raw.read(_BYTES_EXAMINED))
             raw.seek(0)
             yield io.TextIOWrapper(raw, encoding, errors="replace")
     except READ_ERRORS as error:
@@ -58,16 +60,23 @@ def read_text(file: File, max_characters: int) -> str:
     return text
 
 
+def numbered_lines(file: File) -> Iterator[tuple[int, str]]:
+    """From 1, with their line ends. A line beyond the limit comes in pieces."""
+    with open_text(file) as stream:
+        number = 1
+        while text := stream.readline(MAX_LINE_CHARACTERS):
+            yield number, text
+            number += text.endswith("\n")
+
+
 def _encoding(start: bytes) -> str:
     for mark, encoding in _BYTE_ORDER_MARKS:
         if start.startswith(mark):
             return encoding
     # Without a mark, UTF-16 shows in the zero half of each ASCII character.
-    zeros = [byte == 0 for byte in start]
-    if zeros == [False, True, False, True]:
-        return "utf-16-le"
-    if zeros == [True, False, True, False]:
-        return "utf-16-be"
+    for low, high, encoding in (0, 1, "utf-16-le"), (1, 0, "utf-16-be"):
+        if 0 not in start[low::2] and 4 * start[high::2].count(0) > len(start):
+            return encoding
     return "utf-8-sig"
 
 

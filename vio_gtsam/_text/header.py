@@ -14,6 +14,11 @@ logger = logging.getLogger("vio_gtsam")
 _MAX_PREAMBLE = 20  # the header is looked for among this many lines above the first row
 _TIME = "(t|ts|times?|(time)?stamps?)"
 _STAMP = re.compile(rf"(frame|sensor|imu|(field)?header)?{_TIME}(in)?([mun]?s(ec)?|[a-z]*seconds)?")
+_OTHER_STAMP = re.compile(
+    rf"((utc|gps|gnss|unix|epoch|posix|date|iso|location){_TIME}|{_TIME}(utc|gps|unix)|utc|epoch|"
+    r"(gps)?(tow|sow|seconds))([mun]?s|millis|nanos|utc)?|gpst"
+)
+_DAY = re.compile("(utc|gps)?date(utc)?")
 # ROS writes a stamp as two whole numbers.
 _SECONDS = re.compile(rf"(header)?{_TIME}?(s|secs?|seconds)")
 _FRACTIONS = {
@@ -27,9 +32,27 @@ class Column:
     name: str  # as messages show it
     pattern: str  # matches its heading: lower case letters and digits, without the unit
     kind: type = float  # or int, or str
+    # If it has any, its values are converted: the spellings of each unit, and its size.
+    units: tuple[tuple[str, float], ...] = ()
 
     def position_in(self, header: Sequence[Heading]) -> list[int]:
-        return [i for i, heading in enumerate(header) if re.fullmatch(self.pattern, heading.name)]
+        pattern = f"({self.pattern})({'|'.join(spelling for spelling, _ in self.units)})?"
+        return [i for i, heading in enumerate(header) if re.fullmatch(pattern, heading.name)]
+
+    def unit_of(self, heading: Heading, source: object) -> float:
+        """What the values under the heading are multiplied by. It may name no unit."""
+        is_bracketed = heading.text.endswith((")", "]"))
+        stated = re.sub("[^a-z°]", "", heading.unit) if is_bracketed else heading.name
+        before = "" if is_bracketed else f"({self.pattern})"
+        for spelling, size in self.units:
+            if re.fullmatch(f"{before}({spelling})", stated):
+                return size
+        if self.units and is_bracketed and stated:
+            raise InputError(
+                f"{source}: the unit in {heading.text!r} is unknown. "
+                f"Convert the column, and name it {self.name}."
+            )
+        return 1.0
 
 
 def find_header(layout: Layout, known: Sequence[Column], source: object) -> list[Heading]:
@@ -68,14 +91,19 @@ def find_header(layout: Layout, known: Sequence[Column], source: object) -> list
 
 def stamp_position(header: Sequence[Heading]) -> int | None:
     """The first column named like a stamp; but a ROS header's stamp goes before a record time."""
-    named = [i for i, heading in enumerate(header) if _STAMP.fullmatch(heading.name)]
-    named = named or [i for i, heading in enumerate(header) if _SECONDS.fullmatch(heading.name)]
+    named = _matching(header, _STAMP) or _matching(header, _SECONDS)
+    named = named or _matching(header, _OTHER_STAMP) or _matching(header, _DAY)
     return min(named, key=lambda i: "header" not in header[i].name, default=None)
+
+
+def day_position(header: Sequence[Heading]) -> int | None:
+    """The column of dates that goes with one of times of day."""
+    return next(iter(_matching(header, _DAY)), None)
 
 
 def split_stamp(header: Sequence[Heading]) -> tuple[int, int, int] | None:
     """Where whole seconds and their fraction may be, and the nanoseconds in the fraction's unit."""
-    seconds = [i for i, heading in enumerate(header) if _SECONDS.fullmatch(heading.name)]
+    seconds = _matching(header, _SECONDS)
     fractions = [
         (i, ns_per_unit)
         for i, heading in enumerate(header)
@@ -86,3 +114,7 @@ def split_stamp(header: Sequence[Heading]) -> tuple[int, int, int] | None:
     if position is None or len(fractions) != 1 or fractions[0][0] == position:
         return None
     return position, *fractions[0]
+
+
+def _matching(header: Sequence[Heading], pattern: re.Pattern[str]) -> list[int]:
+    return [i for i, heading in enumerate(header) if pattern.fullmatch(heading.name)]

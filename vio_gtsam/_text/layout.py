@@ -29,6 +29,13 @@ class Layout:
     width: int
     preamble: tuple[str, ...]  # the lines above the first row: titles, comments, the header
 
+    def cells(self, line: str) -> list[str]:
+        """The line read as a row. A missing value in the last column is no missing cell."""
+        cells = split_cells(line, self.delimiter)
+        if cells and self.delimiter:
+            cells += [""] * (min(line.count(self.delimiter) + 1, self.width) - len(cells))
+        return cells
+
     def headings(self, line: str) -> list[Heading]:
         """The line read as a header."""
         line = line.lstrip("#%/ ")
@@ -47,7 +54,7 @@ def is_comment(line: str) -> bool:
 def find_layout(lines: list[str], source: str) -> Layout:
     sample = []
     for line in lines:
-        if not is_comment(line) and re.search("[0-9]", line):
+        if _is_row(line):
             sample.append(line)
             if len(sample) == _SAMPLE_ROWS:
                 break
@@ -65,12 +72,21 @@ def find_layout(lines: list[str], source: str) -> Layout:
     first = lines.index(sample[kept[0]])
     while first and _is_damaged_row(lines[first - 1], delimiter, width):
         first -= 1
+    # The last columns may be empty in the first rows, as they are before a receiver's first fix.
+    named = len(split_cells(lines[first - 1], delimiter)) if first and delimiter else 0
+    if named > width:
+        filled = {len(split_cells(line, delimiter)) for line in lines[first:] if _is_row(line)}
+        width = max(count for count in (width, *filled) if count <= named)
     return Layout(
         delimiter,
         decimal_mark="," if marks.count(",") > marks.count(".") else ".",
         width=width,
         preamble=tuple(lines[:first]),
     )
+
+
+def _is_row(line: str) -> bool:
+    return not is_comment(line) and re.search("[0-9]", line) is not None
 
 
 def _is_damaged_row(line: str, delimiter: str | None, width: int) -> bool:

@@ -3,6 +3,7 @@
 import logging
 import re
 from dataclasses import dataclass
+from datetime import date, timedelta
 from decimal import Decimal
 from itertools import pairwise
 
@@ -13,6 +14,8 @@ logger = logging.getLogger("vio_gtsam")
 MAX_STAMP_NS = 2**62  # so that differences of stamps fit 64 bits too
 NS_PER_UNIT = {"seconds": 10**9, "milliseconds": 10**6, "microseconds": 10**3, "nanoseconds": 1}
 
+DATES = "dates"  # in place of a unit, for stamps such as 2024-05-01T14:00:00Z
+
 _SPELLINGS = {
     "seconds": "s|sec(ond)?s?",
     "milliseconds": "ms(ec)?|milli(s|secs?|seconds?)",
@@ -21,6 +24,12 @@ _SPELLINGS = {
 }
 _PLAUSIBLE_DATES_S = (9.4e8, 4.1e9)  # Unix time from 2000 to 2100
 _ROUNDED_BY_SPREADSHEET = re.compile(r"[0-9](\.[0-9]{1,7})?e\+?(0?9|1[0-9])", re.I)
+_DATE = re.compile(
+    r"(?P<day>[0-9]{4}[-/][0-9]{1,2}[-/][0-9]{1,2})(T| +)(?P<clock>[0-9]{1,2}:[0-9]{2}:[0-9]{2})"
+    r"([.,](?P<fraction>[0-9]{1,20}))? ?(Z|UTC|GMT)?"
+    r"((?P<hours>[-+][0-9]{2}):?(?P<minutes>[0-9]{2})?)?",
+    re.I,
+)
 
 
 @dataclass(frozen=True)
@@ -42,6 +51,21 @@ def to_ns(number: str, ns_per_unit: int) -> int:
 def seconds_to_ns(seconds: float) -> int:
     """As its digits read, without the error of a binary fraction."""
     return to_ns(repr(seconds), 10**9)
+
+
+def date_ns(text: str) -> int:
+    """Of a date and time with the year first, in UTC unless it names a zone. Raises ValueError."""
+    parts = _DATE.fullmatch(text)
+    if parts is None:
+        raise ValueError(text)
+    year, month, day, *clock = map(int, re.split("[-/: ]", f"{parts['day']} {parts['clock']}"))
+    hours = parts["hours"] or "+0"
+    ahead = timedelta(hours=int(hours), minutes=int(hours[0] + (parts["minutes"] or "0")))
+    elapsed = date(year, month, day) - date(1970, 1, 1) - ahead
+    if clock[0] > 23 or clock[1] > 59 or clock[2] > 60:
+        raise ValueError(text)
+    seconds = elapsed // timedelta(seconds=1) + 3600 * clock[0] + 60 * clock[1] + clock[2]
+    return to_ns(str(seconds + Decimal(f"0.{parts['fraction'] or 0}")), 10**9)
 
 
 def find_unit(stamps: list[str], stated: str, usual: str, pace: Pace, source: str) -> str:

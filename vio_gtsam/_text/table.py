@@ -5,7 +5,6 @@ names the line of what has not.
 """
 
 import logging
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
@@ -15,21 +14,20 @@ from typing import Any
 import numpy as np
 
 from vio_gtsam._errors import InputError
-from vio_gtsam._text.cells import plain_number, split_cells
-from vio_gtsam._text.decoding import File, open_text
-from vio_gtsam._text.header import Column, find_header, split_stamp, stamp_position
+from vio_gtsam._text.cells import plain_number
+from vio_gtsam._text.decoding import MAX_LINE_CHARACTERS, File, open_text
+from vio_gtsam._text.header import Column, find_header, stamp_position
 from vio_gtsam._text.layout import find_layout, is_comment
-from vio_gtsam._text.stamps import MAX_STAMP_NS, NS_PER_UNIT, Pace, find_unit, to_ns
+from vio_gtsam._text.stamp_column import find_stamps
+from vio_gtsam._text.stamps import DATES, MAX_STAMP_NS, NS_PER_UNIT, Pace, to_ns
 
 logger = logging.getLogger("vio_gtsam")
 
-MAX_LINE_CHARACTERS = 65_536
-
 _CHUNK_CHARACTERS = 500_000
-_STAMPS_FOR_UNIT = 10
 _ROWS_FOR_DECIMALS = 20
 _STAMP_CHARACTERS = 40
 _MAX_NAMES_SHOWN = 8
+_KINDS = {int: "signed 64-bit whole number", float: "number", str: "text"}
 _FRACTION = Column("the fraction of a second", "", int)
 
 
@@ -64,18 +62,9 @@ class TableFile:
         lines, _ = next(self._line_chunks(), ([], True))
         self.layout = find_layout(lines, str(file))
         self.header = find_header(self.layout, known, file)
-        named = stamp_position(self.header)
-        self.names_stamp, self._stamp_position = named is not None, named or 0
+        self.names_stamp = stamp_position(self.header) is not None
         rows = lines[len(self.layout.preamble) :]
-        self._fraction: tuple[int, int] | None = None  # its position, and its unit in ns
-        if (split := split_stamp(self.header)) and self._holds_split_stamps(rows, *split):
-            self._stamp_position, self._fraction = split[0], split[1:]
-        stamps = self._first_values(rows, self._stamp_position)
-        stated = self.header[self._stamp_position].unit if self.header else ""
-        self.unit = (
-            "seconds" if self._fraction else find_unit(stamps, stated, usual_unit, pace, str(file))
-        )
-        self._whole_stamps = all(stamp.isdigit() for stamp in stamps)
+        self.stamps = find_stamps(rows, self.layout, self.header, pace, usual_unit, str(file))
 
     def names(self, columns: Sequence[Column]) -> bool:
         """Whether the header names every one of the columns."""
@@ -100,7 +89,7 @@ class TableFile:
             located = {where[0]: column for where, column in zip(found, columns, strict=True)}
             self._check_rest(located, report_unused)
             return located
-        has_no_order = (self.layout.width, len(columns), self._stamp_position) == (2, 1, 0)
+        has_no_order = (self.layout.width, len(columns), self.stamps.position) == (2, 1, 0)
         if self.header and not has_no_order:
             missing = [c.name for c, positions in zip(columns, found, strict=True) if not positions]
             raise InputError(
@@ -119,27 +108,34 @@ class TableFile:
 
     def chunks(self, columns: Mapping[int, Column]) -> Iterator[Rows]:
         """At least one chunk, and no empty one. `columns` come from `locate`."""
-        if self._fraction is None:
-            return self._chunks(columns)
-        return map(self._with_fraction, self._chunks({**columns, self._fraction[0]: _FRACTION}))
+        sizes = [
+            c.unit_of(self.header[i], self.file) if self.header else 1 for i, c in columns.items()
+        ]
+        fraction = {self.stamps.fraction[0]: _FRACTION} if self.stamps.fraction else {}
+        for chunk in self._chunks({**columns, **fraction}):
+            rows = self._with_fraction(chunk) if fraction else chunk
+            values = (
+                x if size == 1 else x * size for x, size in zip(rows.columns, sizes, strict=True)
+            )
+            yield Rows(rows.line, rows.t_ns, tuple(values))
 
     def _with_fraction(self, rows: Rows) -> Rows:
         """Moves the last column into the stamps."""
-        assert self._fraction
-        fraction, ns_per_unit = rows.columns[-1], self._fraction[1]
+        assert self.stamps.fraction
+        fraction, (position, ns_per_unit) = rows.columns[-1], self.stamps.fraction
         outside = (fraction < 0) | (fraction >= 10**9 // ns_per_unit)
         if outside.any():
             raise InputError(
-                f"{self.file}, line {rows.line[outside][0]}: {self.header[self._fraction[0]].text} "
+                f"{self.file}, line {rows.line[outside][0]}: {self.header[position].text} "
                 "is not a fraction of a second. Mend the line, or keep one column of stamps."
             )
         return Rows(rows.line, rows.t_ns + fraction * ns_per_unit, rows.columns[:-1])
 
     def _check_rest(self, located: Mapping[int, Column], report_unused: bool) -> None:
         """Of a header that names all the columns wanted."""
-        used = {*located, self._stamp_position, *(self._fraction or ())[:1]}
+        used = {*located, *self.stamps.positions}
         unused = [h.text for i, h in enumerate(self.header) if i not in used and h.text]
-        if self._stamp_position in located or unused:
+        if self.stamps.position in located or unused:
             self.require_named_stamp()
         if unused and report_unused:
             shown = ", ".join(unused[:_MAX_NAMES_SHOWN]) + ", ..." * (
@@ -177,35 +173,17 @@ class TableFile:
                 text += rest
                 yield text.removesuffix("\n").split("\n"), text.endswith("\n")
 
-    def _holds_split_stamps(self, lines: list[str], whole: int, part: int, part_ns: int) -> bool:
-        """The two columns might also give the same time in two units."""
-        seconds, fractions = self._first_values(lines, whole), self._first_values(lines, part)
-        return all(Decimal(value) == int(float(value)) for value in seconds) and all(
-            0 <= float(value) * part_ns < 1e9 for value in fractions
-        )
-
-    def _first_values(self, lines: list[str], position: int) -> list[str]:
-        """Distinct and finite."""
-        values: dict[str, None] = {}
-        for line in lines:
-            cells = split_cells(line, self.layout.delimiter)
-            if len(cells) == self.layout.width:
-                value = plain_number(cells[position], self.layout.decimal_mark)
-                if value and math.isfinite(float(value)):
-                    values[value] = None
-            if len(values) == _STAMPS_FOR_UNIT:
-                break
-        return list(values)
-
     def _ends_cut(self, lines: list[str]) -> bool:
         """Whether a last line without a line end lacks cells, or digits that the others have."""
-        *others, last = (split_cells(x, self.layout.delimiter) for x in lines[-_ROWS_FOR_DECIMALS:])
+        *others, last = map(self.layout.cells, lines[-_ROWS_FOR_DECIMALS:])
         if not last or is_comment(lines[-1]):
             return False
         if len(last) != self.layout.width:
             return len(last) < self.layout.width
         mark = self.layout.decimal_mark
         above = [cells[-1] for cells in others if len(cells) == self.layout.width]
+        if not last[-1]:
+            return all(above)
         if plain_number(last[-1], mark) is None:
             return any(plain_number(cell, mark) for cell in above)
         decimals = {len(cell.partition(mark)[2]) for cell in above}
@@ -222,16 +200,16 @@ class TableFile:
     ) -> Rows | None:
         """None unless every line is a plain row."""
         needs_care = self.layout.decimal_mark != "." or any(c.kind is str for c in columns.values())
-        if needs_care or not lines or not lines[0].strip():
+        if needs_care or self.stamps.unit == DATES or not lines or not lines[0].strip():
             return None
         kinds: list[Any] = ["U1"] * self.layout.width
         for position, column in columns.items():
             kinds[position] = np.int64 if column.kind is int else float
-        kinds[self._stamp_position] = np.int64 if self._whole_stamps else f"U{_STAMP_CHARACTERS}"
+        kinds[self.stamps.position] = np.int64 if self.stamps.is_whole else f"U{_STAMP_CHARACTERS}"
         dtype = np.dtype([(str(position), kind) for position, kind in enumerate(kinds)])
         try:
             table = np.loadtxt(lines, dtype, None, self.layout.delimiter, ndmin=1)
-            t_ns = self._stamps_ns(table[str(self._stamp_position)])
+            t_ns = self._stamps_ns(table[str(self.stamps.position)])
         except (ValueError, ArithmeticError):
             return None
         if len(table) != len(lines):
@@ -240,8 +218,8 @@ class TableFile:
         return Rows(first_line + np.arange(len(lines)), t_ns, values)
 
     def _stamps_ns(self, stamps: np.ndarray) -> np.ndarray:
-        factor = NS_PER_UNIT[self.unit]
-        if self._whole_stamps:
+        factor = NS_PER_UNIT[self.stamps.unit]
+        if self.stamps.is_whole:
             if max(int(stamps.max()), -int(stamps.min())) * factor >= MAX_STAMP_NS:
                 raise OverflowError
             return stamps * factor
@@ -254,11 +232,8 @@ class TableFile:
     ) -> Rows | None:
         rows = []
         for number, line in enumerate(lines, first_line):
-            cells = split_cells(line, self.layout.delimiter)
+            cells = self.layout.cells(line)
             if cells and not is_comment(line) and line not in self._preamble_lines:
-                if self.layout.delimiter:  # a missing value in the last column is no missing cell
-                    given = min(line.count(self.layout.delimiter) + 1, self.layout.width)
-                    cells += [""] * (given - len(cells))
                 rows.append((number, *self._parse_row(cells, number, columns)))
         if not rows:
             return None
@@ -277,29 +252,26 @@ class TableFile:
                 f"{self.file}, line {line}: {len(cells)} values where other rows have "
                 f"{self.layout.width}. Mend or remove the line."
             )
-        values = []
-        for position, column in [(self._stamp_position, None), *columns.items()]:
-            try:
-                values.append(self._parse_cell(cells[position], column))
-            except ValueError:
-                wanted = "signed 64-bit whole number" if column and column.kind is int else "number"
-                problem = f"a {wanted} for {column.name}" if column else f"a time in {self.unit}"
-                raise InputError(
-                    f"{self.file}, line {line}: {cells[position][:_STAMP_CHARACTERS]!r} is not "
-                    f"{problem} (the decimal mark here is '{self.layout.decimal_mark}'). "
-                    "Mend or remove the line."
-                ) from None
+        values, mark = [], self.layout.decimal_mark
+        try:
+            cell, wanted = self.stamps.text(cells), self.stamps.wanted
+            values.append(self.stamps.to_ns(cell, mark))
+            for position, column in columns.items():
+                cell, wanted = cells[position], f"a {_KINDS[column.kind]} for {column.name}"
+                values.append(self._parse_cell(cell, column))
+        except ValueError:
+            raise InputError(
+                f"{self.file}, line {line}: {cell[:_STAMP_CHARACTERS]!r} is not {wanted} "
+                f"(the decimal mark here is '{mark}'). Mend or remove the line."
+            ) from None
         return values
 
-    def _parse_cell(self, cell: str, column: Column | None) -> Any:
-        """`column` is None for the stamp."""
-        if column and column.kind is str:
+    def _parse_cell(self, cell: str, column: Column) -> Any:
+        if column.kind is str:
             return cell
         number = plain_number(cell, self.layout.decimal_mark)
         if number is None:
             raise ValueError(cell)
-        if column is None:
-            return to_ns(number, NS_PER_UNIT[self.unit])
         if column.kind is float:
             return float(number)
         exact = Decimal(number)

@@ -54,6 +54,7 @@ def read(path: Path, settings: DatasetSettings) -> Source:
         imu=read_imu(mav0 / "imu0" / "data.csv"),
         footage=image_footage(lists, calibration.sizes_px(cameras)),
         groundtruth=partial(groundtruth_in, mav0, _GROUNDTRUTH_NAMES),
+        folders=folders,
     )
 
 

@@ -1,35 +1,43 @@
 """A drive of KITTI raw, `sync` or `extract`, with the day's calibration in the folder above."""
 
 import logging
-import re
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from vio_gtsam._config.dataset import DatasetSettings
 from vio_gtsam._datasets.calibration import Calibration, kitti, with_imu_from
+from vio_gtsam._datasets.gnss.fixes import covariance_of, fix_at, valid_fixes
 from vio_gtsam._datasets.image_files import ImageList, image_footage, image_names
-from vio_gtsam._datasets.source import Source, choose_cameras, groundtruth_in, stored_calibration
+from vio_gtsam._datasets.source import (
+    Log,
+    Source,
+    choose_cameras,
+    groundtruth_in,
+    stored_calibration,
+)
 from vio_gtsam._datasets.trajectories import trajectory_of
 from vio_gtsam._errors import InputError
 from vio_gtsam._text.cells import WHITESPACE, split_cells
 from vio_gtsam._text.decoding import first_file, read_text
 from vio_gtsam._text.reads import noting_reads
+from vio_gtsam._text.stamps import date_ns
 from vio_gtsam._text.yaml_file import MAX_CHARACTERS
-from vio_gtsam.sensors import ImuSamples, Trajectory
+from vio_gtsam.sensors import GnssFix, ImuSamples, Trajectory
 
 logger = logging.getLogger("vio_gtsam")
 
 DESCRIPTION = "a KITTI raw drive, with oxts and image_00"
 
 _MAX_STAMP_CHARACTERS = 100_000_000
-_DATE = re.compile(r"2[01][0-9]{2}-[0-9]{2}-[0-9]{2}[ T][0-9]{2}:[0-9]{2}:[0-9]{2}\.[0-9]{1,9}")
 _EARTH_RADIUS_M = 6_378_137.0
 # The values of a record. The rates and accelerations along x, y, z are the IMU's own axes.
 _RECORD_LENGTH = 30
 _LATITUDE, _LONGITUDE, _ALTITUDE, _ROLL_PITCH_YAW = 0, 1, 2, slice(3, 6)
 _ACCEL, _GYRO = slice(11, 14), slice(17, 20)
+_ACCURACY = 23  # of the position, in metres
 
 
 def matches(path: Path) -> bool:
@@ -52,7 +60,12 @@ def read(path: Path, settings: DatasetSettings) -> Source:
             [_images(folders[i]) for i in cameras], calibration.sizes_px(cameras)
         ),
         groundtruth=lambda: groundtruth_in(drive) or _poses(t_ns, records, drive),
+        gnss=Log(str(drive / "oxts"), partial(_fixes, t_ns, records, drive)),
     )
+
+
+def read_fixes(path: Path) -> list[GnssFix]:
+    return _fixes(*_oxts(path.resolve()), path)
 
 
 def _days_calibration(drive: Path) -> Calibration:
@@ -118,9 +131,17 @@ def _stamps_ns(sensor: Path, names: list[str]) -> np.ndarray:
 
 def _date_ns(date: str, where: str) -> int:
     with suppress(ValueError):
-        if _DATE.fullmatch(date):
-            return int(np.datetime64(date, "ns").astype(np.int64))
+        return date_ns(date)
     raise InputError(f"{where}: write the time as in 2011-09-26 13:02:25.964389445.")
+
+
+def _fixes(t_ns: np.ndarray, records: np.ndarray, drive: Path) -> list[GnssFix]:
+    """The unit's own solution, which has its IMU in it already."""
+    found = (
+        fix_at(stamp_ns, *record[:3], covariance_of(record[_ACCURACY], record[_ACCURACY]))
+        for stamp_ns, record in zip(t_ns, records, strict=True)
+    )
+    return valid_fixes(found, drive / "oxts")
 
 
 def _poses(t_ns: np.ndarray, records: np.ndarray, drive: Path) -> Trajectory:

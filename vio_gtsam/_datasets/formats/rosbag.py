@@ -44,6 +44,7 @@ def read(path: Path, settings: DatasetSettings) -> Source:
         imu=survey.imu(*imu_topics),
         footage=_footage(path, streams, calibration.sizes_px(cameras)) if streams else None,
         groundtruth=lambda: survey.poses(truth_topic) if truth_topic else None,
+        folders=folders,
         gnss=gnss,
         wheels=wheels,
     )

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 from collections import defaultdict
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,10 @@ from vio_gtsam._config.dataset import DatasetSettings
 from vio_gtsam._datasets.calibration import Calibration, with_imu_from
 from vio_gtsam._datasets.calibration.fields import Fields
 from vio_gtsam._datasets.calibration.spectacular import camera_entry
+from vio_gtsam._datasets.gnss.fixes import covariance_of, fix_at, valid_fixes
 from vio_gtsam._datasets.imu import Readings, joined
 from vio_gtsam._datasets.source import (
+    Log,
     Source,
     choose_cameras,
     groundtruth_in,
@@ -26,7 +29,7 @@ from vio_gtsam._errors import InputError
 from vio_gtsam._text.decoding import open_text
 from vio_gtsam._text.stamps import to_ns
 from vio_gtsam._text.table import Rows
-from vio_gtsam.sensors import Trajectory
+from vio_gtsam.sensors import GnssFix, Trajectory
 
 logger = logging.getLogger("vio_gtsam")
 
@@ -35,6 +38,7 @@ DESCRIPTION = "a Spectacular AI folder, with data.jsonl and its videos"
 _FILE_NAME = "data.jsonl"
 _VIDEO_STEMS = ("data", "data2")
 _SENSORS = ("gyroscope", "accelerometer")
+_FIX_KEYS = ("latitude", "longitude", "altitude", "accuracy", "verticalAccuracy")
 
 
 def matches(path: Path) -> bool:
@@ -64,7 +68,12 @@ def read(path: Path, settings: DatasetSettings) -> Source:
         imu=joined(gyro, accel, log.file),
         footage=video_footage(chosen, frames, log.file, calibration.sizes_px(cameras)),
         groundtruth=lambda: groundtruth_in(folder) or log.groundtruth(),
+        gnss=Log(str(log.file), log.fixes) if log.has("gps") else None,
     )
+
+
+def read_fixes(path: Path) -> list[GnssFix]:
+    return _Log(path / _FILE_NAME if path.is_dir() else path).fixes()
 
 
 class _Log:
@@ -80,18 +89,31 @@ class _Log:
                 if line.strip(" \t\n\x1a"):
                     self._add(number, line)
 
+    def has(self, kind: str) -> bool:
+        return bool(self._rows[kind])
+
     def rows(self, kind: str) -> Rows:
         """Its one column is (n, values)."""
-        if not self._rows[kind]:
+        if not self.has(kind):
             raise InputError(f"{self.file} has no {kind} lines. Check that it is whole.")
         lines, t_ns, values = map(np.array, zip(*self._rows[kind], strict=True))
         return Rows(lines, t_ns, (values,))
 
     def groundtruth(self) -> Trajectory | None:
-        if not self._rows["groundTruth"]:
+        if not self.has("groundTruth"):
             return None
         rows = self.rows("groundTruth")
         return trajectory_of(rows.t_ns, rows.columns[0], str(self.file))
+
+    def fixes(self) -> list[GnssFix]:
+        rows = self.rows("gps")
+        found = (
+            fix_at(t_ns, latitude, longitude, altitude, covariance_of(level_m, level_m, up_m))
+            for t_ns, (latitude, longitude, altitude, level_m, up_m) in zip(
+                rows.t_ns, rows.columns[0], strict=True
+            )
+        )
+        return valid_fixes(found, self.file)
 
     def _add(self, number: int, line: str) -> None:
         try:
@@ -122,6 +144,9 @@ class _Log:
             for frame in entry["frames"]:
                 self.first_frames.setdefault(frame["cameraInd"], frame)
             return "frames", []
+        if "gps" in entry:
+            stated = (dict(entry["gps"]).get(key) for key in _FIX_KEYS)
+            return "gps", [math.nan if value is None else float(value) for value in stated]
         if "groundTruth" in entry and "orientation" in entry["groundTruth"]:
             p, q = entry["groundTruth"]["position"], entry["groundTruth"]["orientation"]
             return "groundTruth", [*(float(p[k]) for k in "xyz"), *(float(q[k]) for k in "wxyz")]

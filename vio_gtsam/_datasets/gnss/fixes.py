@@ -83,6 +83,13 @@ def valid_fixes(entries: Iterable[GnssFix | None], source: object) -> list[GnssF
     return [by_stamp[t_ns] for t_ns in sorted(by_stamp)]
 
 
+def warn_of_geoid(source: object) -> None:
+    logger.warning(
+        f"{source} gives heights above sea level, without the geoid's separation. They are used "
+        "as they are, so the results' heights are above sea level too."
+    )
+
+
 def _is_known(value: float) -> bool:
     return _SIGMA_RANGE_M[0] < value < _SIGMA_RANGE_M[1]
 
