@@ -44,22 +44,27 @@ def on_dome(T_world_cam, rays):
     return origin + reach[:, None] * direction
 
 
-def render(model, T_world_cam):
+def render(model, T_world_cam, texels_per_unit):
     """In floating point, without noise. The texture is laid on by stereographic projection."""
     rays = pixel_rays(model)
     point = on_dome(T_world_cam, rays) / RADIUS_M
-    texels_per_unit = 460 if model is FISHEYE else 690  # fine enough for corners, without aliasing
     texel = TEXTURE_PX / 2 + texels_per_unit * point[:, :2] / (1 + point[:, 2:])
     texel = texel.astype(np.float32).reshape(*model.size_px[::-1], 2)
     grey = cv2.remap(texture(), texel, None, cv2.INTER_CUBIC, borderMode=cv2.BORDER_REFLECT)
     return grey * (rays[:, 2] > np.cos(np.radians(CIRCLE_DEG))).reshape(grey.shape)
 
 
-def rig_of(model=PINHOLE, T_first_second=None):
+def depth_of(model, T_world_cam):
+    rays = pixel_rays(model)
+    range_m = np.linalg.norm(on_dome(T_world_cam, rays) - T_world_cam[:3, 3], axis=1)
+    return (range_m * rays[:, 2]).reshape(model.size_px[::-1]).astype(np.float32)
+
+
+def rig_of(model=PINHOLE, T_first_second=None, second_model=None):
     T_body_cam = transform(R_BODY_CAM, np.zeros(3))
     cameras = [Camera(model, T_body_cam)]
     if T_first_second is not None:
-        cameras.append(Camera(model, T_body_cam @ T_first_second))
+        cameras.append(Camera(second_model or model, T_body_cam @ T_first_second))
     return Rig(tuple(cameras), ImuNoise(1e-4, 1e-3, 1e-5, 1e-3))
 
 
@@ -75,21 +80,38 @@ class Flight:
         )
         T_first_body = inverse(self.rig.cameras[0].T_body_cam)
         self.poses = [[T @ T_first_body @ c.T_body_cam for c in self.rig.cameras] for T in first]
-        self.model = self.rig.cameras[0].model
-        self.greys = [[render(self.model, T) for T in poses] for poses in self.poses]
+        self.models = [camera.model for camera in self.rig.cameras]
+        texels = 460 if FISHEYE in self.models else 690  # fine enough for corners, without aliasing
+        self.greys = [
+            [render(*shot, texels) for shot in zip(self.models, poses, strict=True)]
+            for poses in self.poses
+        ]
 
-    def track(self, edit=lambda k, grey: grey, gyro=lambda rate: rate, rig=None, mask=None):
-        """`edit` changes frame k's images before noise is added; `gyro` may return None."""
+    def track(
+        self,
+        edit=lambda k, grey: grey,
+        gyro=lambda rate: rate,
+        rig=None,
+        mask=None,
+        each=lambda k, camera, grey: grey,
+        depth=lambda k: (),
+        frame_ns=FRAME_NS,
+    ):
+        """`edit` changes frame k's images before noise is added; `gyro` may return None.
+
+        `each` edits one camera's, and may leave it out. `depth` gives the images before frame k.
+        """
         tracker = Tracker(rig or self.rig, FrontendSettings(max_tracks=TRACKS), mask)
         rng, frames = np.random.default_rng(1), []
         for k, greys in enumerate(self.greys):
-            edited = [edit(k, grey) for grey in greys]
-            noisy = [grey + rng.standard_normal(grey.shape, np.float32) for grey in edited]
-            images = tuple(grey.round().clip(0, 255).astype(np.uint8) for grey in noisy)
+            edited = [each(k, camera, edit(k, grey)) for camera, grey in enumerate(greys)]
+            images = tuple(None if grey is None else noisy(grey, rng) for grey in edited)
+            for image in depth(k):
+                tracker.add_depth(image)
             rate = gyro(self.gyro[k - 1])
-            imu = ImuSamples(np.array([k - 1, k]) * FRAME_NS, np.zeros((2, 3)), np.zeros((2, 3)))
+            imu = ImuSamples(np.array([k - 1, k]) * frame_ns, np.zeros((2, 3)), np.zeros((2, 3)))
             imu.gyro_rad_s[:] = 0 if rate is None else rate
-            frame = ImageFrame(k * FRAME_NS, images)
+            frame = ImageFrame(k * frame_ns, images)
             frames.append(tracker.track(frame, imu[:0] if rate is None else imu))
         return frames
 
@@ -97,13 +119,25 @@ class Flight:
         """Per frame: each observation's distance from the point that its track began on."""
         points, errors = {}, []
         for frame, poses in zip(frames, self.poses, strict=True):
-            first, own = frame.camera == 0, frame.camera == camera
-            seen = on_dome(poses[0], self.model.unproject(frame.uv_px[first]))
-            points = dict(zip(frame.track_id[first], seen, strict=True)) | points
+            for index, model in enumerate(self.models):
+                rows = frame.camera == index
+                seen = on_dome(poses[index], model.unproject(frame.uv_px[rows]))
+                points = dict(zip(frame.track_id[rows], seen, strict=True)) | points
+            own, model = frame.camera == camera, self.models[camera]
             p_world = np.array([points[i] for i in frame.track_id[own]]).reshape(-1, 3)
             p_cam = (p_world - poses[camera][:3, 3]) @ poses[camera][:3, :3]
-            errors.append(np.linalg.norm(self.model.project(p_cam) - frame.uv_px[own], axis=1))
+            errors.append(np.linalg.norm(model.project(p_cam) - frame.uv_px[own], axis=1))
         return errors
+
+
+def noisy(grey, rng):
+    grey = grey + rng.standard_normal(grey.shape, np.float32)
+    return grey.round().clip(0, 255).astype(np.uint8)
+
+
+def shared(frame):
+    """How many tracks a second camera sees too."""
+    return len(frame.track_id) - len(set(frame.track_id))
 
 
 def enlarged(model, factor):

@@ -4,7 +4,17 @@ from itertools import pairwise
 import cv2
 import numpy as np
 import pytest
-from frontend.dome import CIRCLE_DEG, FISHEYE, PINHOLE, TRACKS, Flight, enlarged, kept, rig_of
+from frontend.dome import (
+    CIRCLE_DEG,
+    FISHEYE,
+    PINHOLE,
+    TRACKS,
+    Flight,
+    enlarged,
+    kept,
+    rig_of,
+    shared,
+)
 
 from vio_gtsam._config.schema import Config, FrontendSettings
 from vio_gtsam._errors import InputError
@@ -209,10 +219,10 @@ def test_a_fisheye_is_tracked_up_to_its_rim_but_not_on_it():
     assert_tracks_well(flight, frames)
 
 
-def test_stereo_matches_carry_the_first_cameras_id(stereo):
+def test_stereo_matches_carry_one_id(stereo):
     frames = stereo.track()
     for frame, errors in zip(frames, stereo.errors_px(frames, camera=1), strict=True):
-        assert set(frame.track_id[frame.camera == 1]) <= set(frame.track_id[frame.camera == 0])
+        assert shared(frame) > 0.8 * TRACKS
         assert len(errors) > 0.8 * TRACKS
         assert np.median(errors) < 0.1
         assert errors.max() < 0.6
@@ -226,13 +236,12 @@ def test_stereo_survives_a_slightly_wrong_extrinsic(stereo):
     assert errors.max() < 0.6
 
 
-@pytest.mark.parametrize("second", [lambda image: None, np.flipud], ids=["missing", "unrelated"])
-def test_a_useless_second_image_leaves_the_first_cameras_tracks(stereo, second):
+def test_an_unrelated_second_image_is_not_matched(stereo):
     image = stereo.greys[0][0].clip(0, 255).astype(np.uint8)
     tracker = Tracker(stereo.rig, FrontendSettings(max_tracks=TRACKS))
-    frame = tracker.track(ImageFrame(0, (image, second(image))), NO_IMU)
-    assert (frame.camera == 0).sum() == TRACKS
-    assert (frame.camera == 1).sum() <= 2
+    frame = tracker.track(ImageFrame(0, (image, np.flipud(image))), NO_IMU)
+    assert len(set(frame.track_id)) == TRACKS
+    assert len(frame.track_id) <= TRACKS + 2
 
 
 @pytest.mark.parametrize(
@@ -240,7 +249,6 @@ def test_a_useless_second_image_leaves_the_first_cameras_tracks(stereo, second):
     [
         (np.zeros((480, 640), np.uint8), "640 x 480.*480 x 320"),
         (np.zeros((320, 480), np.uint16), "uint16.*8-bit"),
-        (None, "first camera's image"),
     ],
 )
 def test_a_wrong_image_is_named(image, message):

@@ -20,7 +20,7 @@ class FrontendSettings(Section):
     """How images become feature tracks."""
 
     max_tracks: int = Field(150, ge=10, le=2000)
-    """Tracks kept in the first camera."""
+    """Tracks kept at a time. The cameras share them, and one that several see counts once."""
     mask: Path | None = None
     """An image of the first camera's size, black where nothing may be tracked."""
     reduce_images: bool = True

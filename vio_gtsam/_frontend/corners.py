@@ -41,7 +41,6 @@ class Detector:
 
     def __init__(self) -> None:
         self._factor = 1.0  # on the threshold that the image's noise sets
-        self._newest = np.empty((0, 3))  # u, v, and strength over the threshold
         self._failed_px: deque[np.ndarray] = deque(maxlen=_FAILURE_MEMORY)  # per frame
 
     def detect(
@@ -50,20 +49,20 @@ class Detector:
         pyramid: Pyramid,
         usable: np.ndarray,
         tracks_px: np.ndarray,
-        max_tracks: int,
+        wanted: int,
     ) -> np.ndarray:
-        """Corners (n, 2) that bring the tracks up to `max_tracks`."""
+        """Up to `wanted` corners (n, 3): u, v, and strength over the threshold."""
         by_noise = max(_MIN_STRENGTH, _MIN_STRENGTH_PER_NOISE * _noise_sigma(image) ** 2)
         taken_px = np.concatenate((tracks_px, *self._failed_px))
-        wanted, threshold = max_tracks - len(tracks_px), self._factor * by_noise
-        self._newest = _corners(pyramid[_LEVEL], usable, taken_px, wanted, max_tracks, threshold)
-        return self._newest[:, :2].copy()
+        max_tracks, threshold = len(tracks_px) + wanted, self._factor * by_noise
+        return _corners(pyramid[_LEVEL], usable, taken_px, wanted, max_tracks, threshold)
 
-    def learn(self, held: np.ndarray, older_share: float) -> None:
+    def learn(
+        self, uv_px: np.ndarray, strength: np.ndarray, held: np.ndarray, older_share: float
+    ) -> None:
         """From which of the last frame's corners held, and the share of older tracks that did."""
-        newest, self._newest = self._newest, self._newest[:0]
-        self._failed_px.append(newest[~held, :2] if older_share > _FAIR_SHARE else newest[:0, :2])
-        faint_held = held[newest[:, 2] < _FAINT]
+        self._failed_px.append(uv_px[~held] if older_share > _FAIR_SHARE else uv_px[:0])
+        faint_held = held[strength < _FAINT]
         excess = _WANTED_SURVIVAL * older_share * len(faint_held) - np.count_nonzero(faint_held)
         factor = self._factor * math.exp(_LEARNING_RATE * excess - _FORGETTING)
         self._factor = min(max(factor, 1.0), _MAX_FACTOR)

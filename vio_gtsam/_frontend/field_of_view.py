@@ -40,8 +40,8 @@ class FieldOfView:
         self._ring_light = np.zeros(len(self._ring_size))
 
         ring = np.nan_to_num(ring, nan=_BLOCKED).astype(np.uint16).reshape(u.shape)
-        if mask is not None:
-            ring[_masked_cells(mask)] = _BLOCKED
+        self._masked = np.zeros(u.shape, bool) if mask is None else _masked_cells(mask)
+        ring[self._masked] = _BLOCKED
         reach = 2 * (_MARGIN_PX // STEP_PX + 1) + 1
         self._outermost_ring = cv2.dilate(ring, np.ones((reach, reach), np.uint8))
         outside = (np.minimum(u, v) < _MARGIN_PX) | (u > self._last_px[0]) | (v > self._last_px[1])
@@ -59,6 +59,12 @@ class FieldOfView:
     def contains(self, uv_px: np.ndarray) -> np.ndarray:
         """(n, 2) -> (n,) bool; false for NaN."""
         return _contains(uv_px, self.usable, *self._last_px)
+
+    def is_masked(self, uv_px: np.ndarray) -> np.ndarray:
+        """(n, 2) -> (n,) bool. Beyond the image, the mask's edge is taken to go on."""
+        last = np.subtract(self._masked.shape[::-1], 1)
+        column, row = np.nan_to_num(uv_px / STEP_PX).round().clip(0, last).astype(np.intp).T
+        return self._masked[row, column] & np.isfinite(uv_px[:, 0])
 
 
 @kernel

@@ -11,6 +11,8 @@ _NEIGHBOURS = 5
 
 def gyro_turn_rad(imu: ImuSamples, start_ns: int, end_ns: int) -> np.ndarray:
     """(3,): the body's rotation vector, from the mean rate: good enough for a first guess."""
+    if end_ns < start_ns:
+        return -gyro_turn_rad(imu, end_ns, start_ns)
     imu = imu.spanning(start_ns, end_ns)
     if not len(imu):
         return np.zeros(3)

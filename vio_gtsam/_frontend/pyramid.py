@@ -19,6 +19,11 @@ def build_pyramid(image: np.ndarray) -> Pyramid:
     return tuple(levels)
 
 
+def coarser(pyramid: Pyramid, octaves: int) -> Pyramid:
+    """Without its finest levels. The last is repeated, as kernels take pyramids of one length."""
+    return pyramid[octaves:] + pyramid[-1:] * octaves
+
+
 @kernel
 def _smoothed(image: np.ndarray) -> np.ndarray:
     """OpenCV's 3 × 3 Gaussian blur, several times faster."""

@@ -1,135 +1,164 @@
-"""Finding the first camera's tracks in a second camera."""
+"""Passing tracks between two cameras whose views overlap."""
 
 import numpy as np
 
-from vio_gtsam._frontend.field_of_view import FieldOfView
+from vio_gtsam._frontend.camera import CameraTracker
+from vio_gtsam._frontend.epipolar import MAX_MISALIGNMENT_RAD, EpipolarGeometry
+from vio_gtsam._frontend.field_of_view import STEP_PX
 from vio_gtsam._frontend.klt import correlate
-from vio_gtsam._frontend.prediction import project_patches
-from vio_gtsam._frontend.pyramid import Pyramid, build_pyramid
-from vio_gtsam._frontend.templates import Templates
-from vio_gtsam._geometry import inverse, median, unit
-from vio_gtsam._jit import kernel
-from vio_gtsam.sensors import Camera
+from vio_gtsam._frontend.prediction import patch_bearings, project_patches
+from vio_gtsam._frontend.pyramid import Pyramid, coarser
+from vio_gtsam._frontend.templates import Matches, Templates
+from vio_gtsam.sensors import ImuSamples
 
+_MIN_OVERLAP = 0.05  # of either view
+_OVERLAP_STRIDE = 4
 _SEARCH_LEVEL = 2
 _SEARCH_STEP_PX = 3.0
 _MAX_PARALLAX = 0.4  # baseline over distance
 _PEAK_WIDTH_STEPS = 2
 _MAX_COST_RATIO = 0.7  # of the best match to the best elsewhere on the curve
-_MAX_EPIPOLAR_ERROR_PX = 1.5
-_MIN_MATCHES_FOR_OFFSET = 10
-_STEADY_PX = 0.5  # a match whose disparity changes less in a frame needs no KLT in the next
-_SEARCH_PERIOD = 4  # frames between searches for a track that one did not find
+_SEARCH_PERIOD = 4  # images between searches for the tracks that one did not find
+_LONGEST_LAG_NS = 120_000_000  # tracks are carried no further to another camera's instant
+_SAME_CORNER_PX = 3.0
+_MAX_OCTAVES = 2
 
 
-class StereoMatcher:
-    """A new track is sought along its epipolar curve, a known one at its last distance."""
+def overlap(a: CameraTracker, b: CameraTracker) -> bool:
+    """Whether they share enough of a distant scene, by their calibration."""
+    for source, target in (a, b), (b, a):
+        usable = source.view.usable[::_OVERLAP_STRIDE, ::_OVERLAP_STRIDE]
+        uv_px = np.argwhere(usable)[:, ::-1] * float(STEP_PX * _OVERLAP_STRIDE)
+        rays = _in_body(source, uv_px) @ target.T_body_cam[:3, :3]
+        if target.view.contains(target.model.project(rays)).sum() > _MIN_OVERLAP * len(uv_px):
+            return True
+    return False
 
-    def __init__(self, first: Camera, second: Camera, capacity: int) -> None:
-        self._model = second.model
-        T_second_first = inverse(second.T_body_cam) @ first.T_body_cam
-        self._R_first_second = T_second_first[:3, :3].T.copy()
-        self._baseline = unit(T_second_first[:3, 3] + 1e-12)
-        self._view = FieldOfView(second.model)
-        self._candidates = np.arange(0, _MAX_PARALLAX, _SEARCH_STEP_PX / second.model.focal_px)
-        self._parallax = np.full(capacity, np.nan)  # per slot; NaN until it is matched
-        self._warp = np.zeros((capacity, 2, 2))  # from the first image to the second
-        self._top_level = np.full(capacity, _SEARCH_LEVEL)
-        self._frame, self._next_search = 0, np.zeros(capacity, np.int64)
+
+class Pair:
+    """Seeks the tracks that only one camera sees along their epipolar curves in the other.
+
+    The cameras need not share their instants: the one with the older image extrapolates its tracks.
+    """
+
+    def __init__(self, first: CameraTracker, second: CameraTracker) -> None:
+        self.cameras = first, second
+        focal_px = [camera.model.focal_px for camera in self.cameras]
+        baseline_m = first.T_body_cam[:3, 3] - second.T_body_cam[:3, 3]
+        self._geometry = EpipolarGeometry(baseline_m, min(focal_px))
+        self._step_rad = _SEARCH_STEP_PX / min(focal_px)
+        # A much finer camera is matched on the level of its pyramid that is most like the other.
+        octaves = np.log2(np.divide(focal_px, min(focal_px))).round().clip(max=_MAX_OCTAVES)
+        self._octaves = dict(zip(self.cameras, map(int, octaves), strict=True))
+        self._is_sought, self._images = np.zeros(len(first.sees), bool), 0
+
+    def share_mask(self) -> None:
+        """The second camera starts no track on what the first one's mask may hide, near or far."""
+        first, second = self.cameras
+        uv_px = np.argwhere(second.may_start)[:, ::-1] * float(STEP_PX)
+        rays, R_body_first = _in_body(second, uv_px), first.T_body_cam[:3, :3]
+        for parallax in np.arange(0, _MAX_PARALLAX, _OVERLAP_STRIDE * self._step_rad):
+            there = self._geometry.curves(rays, np.array([parallax]), np.zeros(1), -1)[:, 0, 0]
+            is_masked = first.view.is_masked(first.model.project(there @ R_body_first))
+            second.may_start &= ~is_masked.reshape(second.may_start.shape)
 
     def forget(self, slot: np.ndarray) -> None:
-        self._parallax[slot], self._next_search[slot] = np.nan, 0
+        self._is_sought[slot] = False
 
-    def match(
-        self,
-        templates: Templates,
-        slot: np.ndarray,
-        rays: np.ndarray,
-        source: Pyramid,
-        image: np.ndarray,
-    ) -> np.ndarray:
-        """(n, 2): the tracks' pixels in the second camera's image; NaN where they are not found.
+    def match(self, source: CameraTracker, target: CameraTracker, imu: ImuSamples) -> None:
+        """Give the target, in its last image, the source's tracks that are found there."""
+        slot = (source.sees & ~(target.sees | self._is_sought)).nonzero()[0]
+        if not len(slot) or (uv_px := _pixels_with(source, target, slot, imu)) is None:
+            return
+        self._is_sought[slot] = True
+        rays = patch_bearings(source.model, uv_px) @ source.T_body_cam[:3, :3].T
+        guess_px, warp = self._search(source, target, slot, rays)
+        if np.isnan(guess_px).all():
+            return
+        matches = self._refine(source, target, slot, guess_px, warp)
+        found = matches.firm & target.is_in_view(matches.uv_px)
+        apart_px = matches.uv_px[found, None] - target.templates.uv_px[target.slot]
+        found[found] = ((apart_px**2).sum(2) > _SAME_CORNER_PX**2).all(1)
+        slot, uv_px = slot[found], matches.uv_px[found]
+        if any(self._octaves.values()):
+            target.templates.cut(slot, target.pyramid, uv_px)
+        else:  # the noise in a shared template moves both cameras' tracks alike
+            target.templates.borrow(slot, source.templates, uv_px, matches.warp[found])
+        target.add(slot, is_guest=True)
 
-        `rays` are the tracks' `patch_bearings` in the first camera.
-        """
-        target, rays = build_pyramid(image), rays @ self._R_first_second
-        self._view.observe(image)
-        self._frame += 1
-        parallax = self._parallax[slot]
-        new = (np.isnan(parallax) & (self._next_search[slot] <= self._frame)).nonzero()[0]
-        if len(new):
-            found = self._search(source, target, templates.uv_px[slot[new]], rays[:, new])
-            parallax[new], self._warp[slot[new]] = found
-            self._top_level[slot[new]] = _SEARCH_LEVEL
-            self._next_search[slot[new]] = self._frame + _SEARCH_PERIOD
-        guess_px = self._model.project(rays[0] + parallax[:, None] * self._baseline)
-        warp = self._warp.take(slot, 0)  # a known track's has learnt the surface's slant
-        matches = templates.find(slot, source, target, guess_px, warp, self._top_level[slot])
-        uv_px = matches.uv_px
-        _divide_warps(slot, matches.warp, templates.warp, self._warp)
-        parallax, error_rad = _triangulate(rays[0], self._model.unproject(uv_px), self._baseline)
-        good = matches.firm & self._view.contains(uv_px)
-        if np.count_nonzero(good) >= _MIN_MATCHES_FOR_OFFSET:
-            error_rad -= median(error_rad[good])  # what all share is the calibration's error
-        bad = ~(good & (np.abs(error_rad) < _MAX_EPIPOLAR_ERROR_PX / self._model.focal_px))
-        parallax[bad] = uv_px[bad] = np.nan
-        is_steady = np.abs(parallax - self._parallax[slot]) < _STEADY_PX / self._model.focal_px
-        self._parallax[slot], self._top_level[slot] = parallax, ~is_steady * _SEARCH_LEVEL
-        return uv_px
+    def check(self, seeing: list[CameraTracker], imu: ImuSamples) -> None:
+        """After each frame: a track that the two disagree on stays with the one that started it."""
+        first, second = self.cameras
+        if first not in seeing and second not in seeing:
+            return
+        self._images += 1
+        self._is_sought &= self._images % _SEARCH_PERIOD != 0
+        slot, newer = (first.sees & second.sees).nonzero()[0], first if first in seeing else second
+        first_px, second_px = (_pixels_with(each, newer, slot, imu) for each in self.cameras)
+        if first_px is not None and second_px is not None:
+            agree = self._geometry.agree(_in_body(first, first_px), _in_body(second, second_px))
+            wrong = slot[~agree]
+            second.drop(wrong[second.is_guest[wrong]])
+            first.drop(wrong[second.sees[wrong]])
 
     def _search(
-        self, source: Pyramid, target: Pyramid, uv_px: np.ndarray, rays: np.ndarray
+        self, source: CameraTracker, target: CameraTracker, slot: np.ndarray, rays: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each point's parallax (n,), NaN where another is nearly as good, and warp (n, 2, 2)."""
-        count, scale = len(self._candidates), 1 << _SEARCH_LEVEL
-        curve = rays[0, :, None] + self._candidates[:, None] * self._baseline
-        curve_px = self._model.project(curve.reshape(-1, 3)).reshape(-1, count, 2)
-        warp = project_patches(self._model, rays)[1].copy()
+        """Rough pixels (n, 2), NaN where another is nearly as good, and warps (n, 2, 2).
+
+        Both are between the `_matched` pyramids. `rays` are `patch_bearings` in the body's axes.
+        """
+        R_body_target, step_rad = target.T_body_cam[:3, :3], self._step_rad
+        reach = round(MAX_MISALIGNMENT_RAD / step_rad)
+        parallax = step_rad * np.arange(-reach, _MAX_PARALLAX / step_rad)
+        aside_rad = step_rad * np.arange(-reach, reach + 1)
+        aside_rad = np.zeros(1) if self._geometry.is_aligned else aside_rad
+        sign = 1 if source is self.cameras[0] else -1
+        curves = self._geometry.curves(rays[0], parallax, aside_rad, sign)
+        (before, source_scale), (after, scale) = self._matched(source), self._matched(target)
+        curves_px = target.model.project(curves.reshape(-1, 3) @ R_body_target) / scale
+        curves_px = curves_px.reshape(len(slot), -1, 2)
+        warp = project_patches(target.model, rays @ R_body_target)[1].copy() * source_scale / scale
+        uv_px, coarse = source.templates.uv_px[slot] / source_scale, 1 << _SEARCH_LEVEL
         correlation = correlate(
-            source[_SEARCH_LEVEL], target[_SEARCH_LEVEL], uv_px / scale, curve_px / scale, warp
+            before[_SEARCH_LEVEL], after[_SEARCH_LEVEL], uv_px / coarse, curves_px / coarse, warp
         )
-        return _distinct_best(correlation, self._candidates), warp
+        rows, best = np.arange(len(slot)), correlation.argmax(1)
+        steps_away = np.arange(correlation.shape[1]) // len(aside_rad) - (
+            best[:, None] // len(aside_rad)
+        )
+        rival = np.where(np.abs(steps_away) > _PEAK_WIDTH_STEPS, correlation, -1).max(1)
+        is_distinct = 1 - correlation[rows, best] < _MAX_COST_RATIO * (1 - rival)
+        return np.where(is_distinct[:, None], curves_px[rows, best], np.nan), warp
+
+    def _refine(
+        self,
+        source: CameraTracker,
+        target: CameraTracker,
+        slot: np.ndarray,
+        guess_px: np.ndarray,
+        warp: np.ndarray,
+    ) -> Matches:
+        (before, source_scale), (after, scale) = self._matched(source), self._matched(target)
+        templates = source.templates
+        if source_scale > 1:
+            uv_px, templates = templates.uv_px[slot] / source_scale, Templates(len(slot))
+            templates.cut(slot := np.arange(len(slot)), before, uv_px)
+        matches = templates.find(slot, before, after, guess_px, warp, _SEARCH_LEVEL)
+        return matches._replace(uv_px=matches.uv_px * scale)
+
+    def _matched(self, camera: CameraTracker) -> tuple[Pyramid, int]:
+        """The pyramid in which it is matched, and how many of its pixels make one there."""
+        return coarser(camera.pyramid, self._octaves[camera]), 1 << self._octaves[camera]
 
 
-@kernel
-def _distinct_best(correlation: np.ndarray, candidates: np.ndarray) -> np.ndarray:
-    """(n, m) -> (n,): each row's best candidate; NaN where one elsewhere is nearly as good."""
-    chosen = np.full(len(correlation), np.nan)
-    for i in range(len(correlation)):
-        best, rival = correlation[i].argmax(), -np.inf
-        for j in range(len(candidates)):
-            if abs(j - best) > _PEAK_WIDTH_STEPS:
-                rival = max(rival, correlation[i, j])
-        if 1 - correlation[i, best] < _MAX_COST_RATIO * (1 - rival):
-            chosen[i] = candidates[best]
-    return chosen
+def _pixels_with(
+    camera: CameraTracker, other: CameraTracker, slot: np.ndarray, imu: ImuSamples
+) -> np.ndarray | None:
+    """A camera's tracks at the instant of the other's last image; None if that is too far off."""
+    t_ns = other.t_ns + other.offset_ns - camera.offset_ns
+    return camera.pixels_at(slot, t_ns, imu) if abs(t_ns - camera.t_ns) <= _LONGEST_LAG_NS else None
 
 
-@kernel
-def _divide_warps(
-    slot: np.ndarray, second: np.ndarray, first: np.ndarray, quotient: np.ndarray
-) -> None:
-    """quotient[slot] = second · first[slot]⁻¹."""
-    for i, k in enumerate(slot):
-        a, b, c, d = first[k, 0, 0], first[k, 0, 1], first[k, 1, 0], first[k, 1, 1]
-        for row in range(2):
-            x, y = second[i, row, 0] / (a * d - b * c), second[i, row, 1] / (a * d - b * c)
-            quotient[k, row, 0], quotient[k, row, 1] = x * d - y * c, y * a - x * b
-
-
-@kernel
-def _triangulate(
-    ray: np.ndarray, seen: np.ndarray, baseline: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Of unit bearings (n, 3): the parallax (n,), and the angle (n,) off the epipolar plane."""
-    parallax, error_rad = np.empty(len(ray)), np.empty(len(ray))
-    for i in range(len(ray)):
-        between = ray_along = seen_along = volume = 0.0
-        for x, y, z in ((0, 1, 2), (1, 2, 0), (2, 0, 1)):
-            between += ray[i, x] * seen[i, x]
-            ray_along += ray[i, x] * baseline[x]
-            seen_along += seen[i, x] * baseline[x]
-            volume += seen[i, x] * (baseline[y] * ray[i, z] - baseline[z] * ray[i, y])
-        parallax[i] = (seen_along * between - ray_along) / (1 - seen_along**2)
-        error_rad[i] = volume / np.sqrt(1 - ray_along**2)
-    return parallax, error_rad
+def _in_body(camera: CameraTracker, uv_px: np.ndarray) -> np.ndarray:
+    return camera.model.unproject(uv_px) @ camera.T_body_cam[:3, :3].T

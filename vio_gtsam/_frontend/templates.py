@@ -52,13 +52,20 @@ class Templates:
         side_px = patches.TEMPLATE_PX
         self._patches = np.zeros((capacity, 3, side_px, side_px), np.float32)
         self._solvers = np.zeros((capacity, 6, 6))
-        self.uv_px = np.full((capacity, 2), np.nan)  # in the first camera's latest image
+        self.uv_px = np.full((capacity, 2), np.nan)  # in the camera's latest image
         self.warp = np.zeros((capacity, 2, 2))  # from the template to that image
 
     def cut(self, slot: np.ndarray, pyramid: Pyramid, uv_px: np.ndarray) -> None:
         normal = patches.cut(pyramid[0], np.ascontiguousarray(uv_px), slot, self._patches)
         self._solvers[slot] = np.linalg.inv(normal)
         self.uv_px[slot], self.warp[slot] = uv_px, _IDENTITY
+
+    def borrow(
+        self, slot: np.ndarray, other: "Templates", uv_px: np.ndarray, warp: np.ndarray
+    ) -> None:
+        """Take another camera's templates, which were found here at these pixels."""
+        self._patches[slot], self._solvers[slot] = other._patches[slot], other._solvers[slot]
+        self.uv_px[slot], self.warp[slot] = uv_px, warp
 
     def find(
         self,

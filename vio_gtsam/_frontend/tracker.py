@@ -1,127 +1,142 @@
 """The image front end: frames in, feature tracks out."""
 
-from dataclasses import replace
-from typing import Any
+from itertools import combinations
 
 import cv2
 import numpy as np
 
 from vio_gtsam._config.schema import FrontendSettings
 from vio_gtsam._errors import InputError
-from vio_gtsam._frontend.corners import Detector
-from vio_gtsam._frontend.field_of_view import FieldOfView
-from vio_gtsam._frontend.follower import Follower
-from vio_gtsam._frontend.prediction import patch_bearings
-from vio_gtsam._frontend.pyramid import Pyramid, build_pyramid
-from vio_gtsam._frontend.reduction import Reduction
-from vio_gtsam._frontend.stereo import StereoMatcher
-from vio_gtsam._frontend.templates import Templates
-from vio_gtsam.sensors import ImageFrame, ImuSamples, Rig, TrackedFrame
+from vio_gtsam._frontend.camera import CameraTracker
+from vio_gtsam._frontend.depth import DepthSampler
+from vio_gtsam._frontend.stereo import Pair, overlap
+from vio_gtsam.sensors import DepthImage, ImageFrame, ImuSamples, Rig, TrackedFrame
 
-_REFILL_SHARE = 0.95  # of max_tracks
+_REFILL_SHARE = 0.05  # of max_tracks: a camera that lacks no more than this seeks no corners
+_LONGEST_PAUSE_NS = 1_000_000_000  # then a camera has stopped, and gives up its tracks
 
 
 class Tracker:
-    """Tracks corners through the first camera's images and matches them into the others'."""
+    """Tracks corners in any number of cameras, which share one budget of tracks.
+
+    A track has one slot and one id in all cameras. Each camera follows the tracks that it sees by
+    itself, and passes them on to the cameras that overlap it. A track ends when none sees it.
+    """
 
     def __init__(
         self, rig: Rig, settings: FrontendSettings, mask: np.ndarray | None = None
     ) -> None:
         """`mask` has the first camera's size, and is zero where nothing may be tracked."""
         cv2.setNumThreads(1)  # on images this small its pool costs more time than it saves
-        self._sizes_px = [camera.model.size_px for camera in rig.cameras]
-        self._reductions = [Reduction.of(size, settings.reduce_images) for size in self._sizes_px]
-        pairs = zip(rig.cameras, self._reductions, strict=True)
-        rig = replace(rig, cameras=tuple(replace(c, model=r.model(c.model)) for c, r in pairs))
-        first, capacity = rig.cameras[0], settings.max_tracks
-        self._model = first.model
-        self._view = FieldOfView(first.model, None if mask is None else self._reduced_mask(mask))
-        self._templates = Templates(capacity)
-        self._follower = Follower(rig, self._templates)
-        self._stereo = [StereoMatcher(first, other, capacity) for other in rig.cameras[1:]]
-        self._detector, self._capacity, self._next_id = Detector(), capacity, 0
-        # One entry per track, oldest first: its slot among the templates, and its id.
-        self._slot, self._track_id = np.empty((2, 0), np.int64)
-        self._rays = np.empty((3, 0, 3))  # their `patch_bearings`
-        self._older = 0  # how many began before the last frame
+        self._cameras = [
+            CameraTracker(rig, index, settings, None if index else mask)
+            for index in range(len(rig.cameras))
+        ]
+        self._pairs = [Pair(a, b) for a, b in combinations(self._cameras, 2) if overlap(a, b)]
+        for pair in self._pairs:
+            if mask is not None and pair.cameras[0].index == 0:
+                pair.share_mask()
+        self._depths: dict[int, DepthSampler] = {}
+        self._track_id, self._next_id = np.zeros(settings.max_tracks, np.int64), 0  # per slot
+
+    def add_depth(self, image: DepthImage) -> None:
+        """Keep a depth image for the frames that follow. Only the last few are kept."""
+        if not 0 <= image.camera < len(self._cameras):
+            raise InputError(
+                f"The depth image at {image.t_ns} ns is for camera {image.camera}, but the rig's "
+                f"cameras are 0 to {len(self._cameras) - 1}. Name one of those."
+            )
+        if image.camera not in self._depths:
+            self._depths[image.camera] = DepthSampler(self._cameras[image.camera])
+        self._depths[image.camera].add(image)
 
     def track(self, frame: ImageFrame, imu: ImuSamples) -> TrackedFrame:
-        """`imu` covers the time since the previous frame, or is empty."""
-        (image, *others), slot = self._reduced_images(frame), self._slot
-        pyramid, older = build_pyramid(image), self._older
-        held = self._follower.follow(slot, self._rays, older, frame.t_ns, pyramid, imu)
-        if held is None:
-            return TrackedFrame(frame.t_ns, slot[:0], slot[:0], np.empty((0, 2)))
-        older_share = np.count_nonzero(held[:older]) / max(older, 1)
-        self._detector.learn(held[older:], older_share)
-        held &= self._view.contains(self._templates.uv_px.take(slot, 0))
-        self._slot, self._track_id = slot[held], self._track_id[held]
-        self._older = len(self._slot)
-        if self._older < _REFILL_SHARE * self._capacity:
-            self._refill(image, pyramid)
-        return self._observations(frame.t_ns, pyramid, others)
+        """`imu` covers the time since each camera's previous image, or is empty."""
+        given = zip(self._cameras, frame.images, strict=False)
+        images = {c: c.reduced(image, frame.t_ns) for c, image in given if image is not None}
+        seeing = [c for c, image in images.items() if c.follow(image, frame.t_ns, imu)]
+        for camera in self._cameras:
+            if camera not in images and frame.t_ns - camera.t_ns > _LONGEST_PAUSE_NS:
+                camera.drop(camera.slot)
+        # Known tracks cross first, so that no camera starts a second track on one of their corners.
+        self._match(seeing, imu)
+        for camera in sorted(seeing, key=self._lack, reverse=True) if seeing[1:] else seeing:
+            if self._refill(camera):
+                self._match(seeing, imu, camera)
+        for pair in self._pairs:
+            pair.check(seeing, imu)
+        exposed = None if len(images) == len(self._cameras) else tuple(c.index for c in images)
+        return self._observations(frame.t_ns, seeing, exposed, imu)
 
-    def _reduced_mask(self, mask: np.ndarray) -> np.ndarray:
-        width, height = self._sizes_px[0]
-        if mask.shape != (height, width):
-            raise InputError(
-                f"frontend.mask is {' x '.join(map(str, mask.shape[::-1]))} pixels, but the first "
-                f"camera is calibrated for {width} x {height}. Give a grey mask of that size."
-            )
-        return self._reductions[0].image((mask == 0).astype(np.float32)) == 0
+    def _match(
+        self, seeing: list[CameraTracker], imu: ImuSamples, only_from: CameraTracker | None = None
+    ) -> None:
+        for pair in self._pairs:
+            for source, target in (pair.cameras, pair.cameras[::-1]):
+                if target in seeing and only_from in (None, source):
+                    pair.match(source, target, imu)
 
-    def _reduced_images(self, frame: ImageFrame) -> list[Any]:
-        """None for a second camera's that is missing."""
-        for index, (image, (width, height)) in enumerate(
-            zip(frame.images, self._sizes_px, strict=False)
-        ):
-            if image is not None and (image.shape != (height, width) or image.dtype != np.uint8):
-                raise InputError(
-                    f"Camera {index}'s image at {frame.t_ns} ns has the size "
-                    f"{' x '.join(map(str, image.shape[::-1]))} ({image.dtype}), but its "
-                    f"calibration is for 8-bit grey images of {width} x {height} pixels. "
-                    "Use the calibration made at this resolution."
-                )
-        if not frame.images or frame.images[0] is None:
-            raise InputError(f"The frame at {frame.t_ns} ns lacks the first camera's image.")
-        pairs = zip(frame.images, self._reductions, strict=False)
-        return [
-            image if image is None else np.ascontiguousarray(r.image(image)) for image, r in pairs
-        ]
+    def _lack(self, camera: CameraTracker) -> int:
+        """How many more tracks it may have: those that are free, and what others have beyond it."""
+        counted, others = camera.sees.copy(), []
+        for other in self._cameras:
+            if other is not camera:
+                others.append(np.count_nonzero(other.sees & ~counted))
+                counted |= other.sees
+        return _fair_share(len(self._track_id), others) - len(camera.slot)
 
-    def _refill(self, image: np.ndarray, pyramid: Pyramid) -> None:
-        older = self._slot
-        self._view.observe(image)
-        uv_px = self._detector.detect(
-            image, pyramid, self._view.usable, self._templates.uv_px.take(older, 0), self._capacity
-        )
-        is_free = np.ones(self._capacity, bool)
-        is_free[older] = False
-        slot = is_free.nonzero()[0][: len(uv_px)]
-        track_id = np.arange(self._next_id, self._next_id + len(slot))
+    def _refill(self, camera: CameraTracker) -> bool:
+        """Whether it started any tracks."""
+        lack = self._lack(camera)
+        if lack <= _REFILL_SHARE * len(self._track_id) or not len(corners := camera.detect(lack)):
+            return False
+        slot = self._free_slots(len(corners), camera)
+        self._track_id[slot] = np.arange(self._next_id, self._next_id + len(slot))
         self._next_id += len(slot)
-        self._slot = np.concatenate((older, slot))
-        self._track_id = np.concatenate((self._track_id, track_id))
-        self._templates.cut(slot, pyramid, uv_px)
-        self._follower.adopt(slot, older)
-        for matcher in self._stereo:
-            matcher.forget(slot)
+        camera.start(slot, corners)
+        for pair in self._pairs:
+            pair.forget(slot)
+        return True
 
-    def _observations(self, t_ns: int, pyramid: Pyramid, others: list[Any]) -> TrackedFrame:
-        templates, slot = self._templates, self._slot
-        first_px = templates.uv_px.take(slot, 0)
-        self._rays = patch_bearings(self._model, first_px)
-        camera, track_id = [np.zeros(len(slot), np.int64)], [self._track_id]
-        uv_px = [self._reductions[0].full_px(first_px)]
-        for index, image in enumerate(others, 1):
-            if image is not None:
-                found_px = self._stereo[index - 1].match(
-                    templates, slot, self._rays, pyramid, image
-                )
-                rows = np.isfinite(found_px[:, 0]).nonzero()[0]
-                camera.append(np.full(len(rows), index))
-                track_id.append(self._track_id[rows])
-                uv_px.append(self._reductions[index].full_px(found_px.take(rows, 0)))
+    def _free_slots(self, count: int, taker: CameraTracker) -> np.ndarray:
+        """If too few are free, the cameras with the most tracks give up their youngest."""
+        is_free = ~np.logical_or.reduce([camera.sees for camera in self._cameras])
+        if (missing := count - np.count_nonzero(is_free)) > 0:
+            rank = np.full(len(is_free), -1)  # by age, among a camera's tracks
+            for camera in self._cameras:
+                own = camera.slot[~taker.sees[camera.slot]]
+                rank[own] = np.maximum(rank[own], np.arange(len(own)))
+            youngest = np.argsort(-rank, kind="stable")[:missing]
+            is_free[youngest] = True
+            for camera in self._cameras:
+                camera.drop(youngest)
+        return is_free.nonzero()[0][:count]
+
+    def _observations(
+        self,
+        t_ns: int,
+        seeing: list[CameraTracker],
+        exposed: tuple[int, ...] | None,
+        imu: ImuSamples,
+    ) -> TrackedFrame:
+        """By camera, and then by id."""
+        parts = [(np.empty(0, np.int64), np.empty(0, np.int64), np.empty((0, 2)), np.empty(0))]
+        for camera in seeing:
+            slot = camera.slot[self._track_id[camera.slot].argsort()]
+            uv_px = camera.reduction.full_px(camera.templates.uv_px.take(slot, 0))
+            sampler = self._depths.get(camera.index)
+            depth_m = sampler.depths_m(slot, imu) if sampler else np.full(len(slot), np.nan)
+            parts.append((np.full(len(slot), camera.index), self._track_id[slot], uv_px, depth_m))
+        index, track_id, uv_px, depth_m = map(np.concatenate, zip(*parts, strict=True))
         return TrackedFrame(
-            t_ns, np.concatenate(camera), np.concatenate(track_id), np.concatenate(uv_px)
+            t_ns, index, track_id, uv_px, depth_m if self._depths else None, exposed
         )
+
+
+def _fair_share(budget: int, others: list[int]) -> int:
+    """The largest share that fits the budget if no other keeps more than that share."""
+    sharers = len(others) + 1
+    for count in sorted(others):
+        if count * sharers < budget:
+            budget, sharers = budget - count, sharers - 1
+    return budget // sharers
