@@ -77,7 +77,7 @@ def test_stereo_stamps_a_few_milliseconds_apart_are_one_frame(tmp_path, caplog):
             bag.image("/right", frame.t_ns - 4_000_000, frame.images[1])
     found = opened(bag.path, topics={"cameras": ["/left", "/right"]})
     np.testing.assert_equal([*map(vars, found.frames())], [*map(vars, stereo.frames())])
-    assert "up to 4.0 ms from the first camera" in caplog.text
+    assert "4.0 ms from another camera" in caplog.text
 
 
 def test_an_unknown_encoding_is_named(bag):

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from made_up_recordings import made_up_recording, opened, write_video
 
-from vio_gtsam._datasets.video_file import timed_footage
+from vio_gtsam._datasets.video_file import Video, timed_footage
 from vio_gtsam._datasets.writing import write_recording
 from vio_gtsam._errors import InputError
 
@@ -50,16 +50,16 @@ def test_every_depth_and_colour_becomes_8_bit_grey(folder, data, tolerance):
     assert np.abs(image - RAMP.astype(int)).max() <= tolerance
 
 
-def test_unreadable_images_cost_their_frame_only(folder, caplog):
+def test_unreadable_images_cost_only_themselves(folder, caplog):
     png = encoded(RAMP)
     image_file(folder, 1).unlink()
     image_file(folder, 2).write_bytes(png[:60])
     image_file(folder, 3).write_bytes(encoded(RAMP, ".jpg")[:-40])
     image_file(folder, 4).write_bytes(png[:16] + struct.pack(">II", 30_000, 30_000) + png[24:])
-    image_file(folder, 5, camera=1).write_bytes(b"")
+    image_file(folder, 4, camera=1).write_bytes(b"")
     frames = list(opened(folder).frames())
-    assert [frame.t_ns for frame in frames] == [frame.t_ns for frame in FRAMES[:1] + FRAMES[5:]]
-    assert frames[1].images[1] is None
+    assert [frame.t_ns for frame in frames] == [frame.t_ns for frame in FRAMES[:4] + FRAMES[5:]]
+    np.testing.assert_equal(frames[1].images, (None, FRAMES[1].images[1]))
     for cause in ("missing", "damaged", "cut short", "beyond the limit", "neither PNG nor JPEG"):
         assert cause in caplog.text
 
@@ -67,7 +67,7 @@ def test_unreadable_images_cost_their_frame_only(folder, caplog):
 def test_a_recording_without_any_readable_image_is_refused(folder):
     (folder / "mav0/cam0/data").rename(folder / "elsewhere")
     with pytest.raises(InputError, match=r"No image could be read.*missing"):
-        list(opened(folder).frames())
+        list(opened(folder, cameras=[0]).frames())
 
 
 def test_a_wrong_size_is_named(folder):
@@ -77,11 +77,12 @@ def test_a_wrong_size_is_named(folder):
 
 
 def test_stereo_images_pair_by_time_and_not_by_row(folder, caplog):
+    caplog.set_level("INFO", "vio_gtsam")
     rows = [f"{frame.t_ns + 300},{frame.t_ns}.png" for frame in FRAMES[1:-1]]
     (folder / "mav0/cam1/data.csv").write_text("\n".join(reversed(rows)))
     second = [frame.images[1] for frame in opened(folder).frames()]
     np.testing.assert_equal(second, [None, *(frame.images[1] for frame in FRAMES[1:-1]), None])
-    assert "of 2 of the 12 frames" in caplog.text
+    assert "2 of the 12 frames" in caplog.text
 
 
 @pytest.mark.parametrize("name", ["../../../a.png", "/a.png", "..\\a.png", "C:\\a.png"])
@@ -109,7 +110,7 @@ def test_a_large_video_gives_its_brightness_without_colour(tmp_path, capfd):
     writer.write(cv2.cvtColor(grey, cv2.COLOR_GRAY2BGR))
     writer.release()
 
-    (frame,) = timed_footage([video], np.array([0]), [(1930, 1080)]).frames(0, 1)
+    (frame,) = timed_footage([Video(video)], np.array([0]), [(1930, 1080)]).frames(0, 1)
 
     assert np.corrcoef(frame.images[0].ravel(), grey.ravel())[0, 1] > 0.999
     assert not capfd.readouterr().err

@@ -178,13 +178,11 @@ def test_faults_are_named(read, name, text, cause):
         ("imu.yaml", f"T_i_b: {moved(0.1).tolist()}", "T_i_b is not applied"),
         ("imu.yaml", "time_offset: 0.01", "time_offset is not applied"),
         ("imu.yaml", "accelerometers: {ry_i: [0, 0.01, 0]}", "ry_i and rz_i are not applied"),
-        ("camchain-imucam.yaml", "", "time offsets are 5.0 ms apart"),
     ],
 )
 def test_what_is_not_applied_is_named(tmp_path, caplog, file, lines, word):
     write_kalibr(RIG, tmp_path)
-    text = (tmp_path / file).read_text().replace("cam_imu: 0.0", "cam_imu: 0.005", 1)
-    (tmp_path / file).write_text(text + lines)
+    (tmp_path / file).write_text((tmp_path / file).read_text() + lines)
     read_rig(tmp_path)
     assert word in caplog.text
 

@@ -31,6 +31,21 @@ def read(tmp_path):
         ("#timestamp [ns],p_RS_R_x [m],p_RS_R_y,p_RS_R_z,q_RS_w [],q_RS_x,q_RS_y,q_RS_z", CSV_ROW),
         ("", CSV_ROW),
         ("QZ;QW;QX;QY;Time;PZ;PY;PX", "0,6;0,8;0;0;{ns};3;2;1"),
+        *(
+            (f"# time {names}", TUM_ROW)
+            for names in ["tx ty tz x y z w", "x y z x y z w", "x y z q1 q2 q3 qw", "x y z i j k w"]
+        ),
+        *(
+            (f"time,{names}", CSV_ROW)
+            for names in [
+                "x,y,z,w,x,y,z",
+                "x,y,z,rw,rx,ry,rz",
+                "x,y,z,qr,qi,qj,qk",
+                "x,y,z,q0,qx,qy,qz",
+                "x,y,z,w_quat,x_quat,y_quat,z_quat",
+                "p_WB_x,p_WB_y,p_WB_z,q_WB_w,q_WB_x,q_WB_y,q_WB_z",
+            ]
+        ),
     ],
 )
 def test_poses(read, header, row):
@@ -60,6 +75,7 @@ def test_a_lost_pose_leaves_a_gap(read, lost, caplog):
         ("", "{s} 0 0 0.6 0.8 1 2 3", "line 2.*not of unit length"),
         ("t,x [mm],y [mm],z [mm],qw,qx,qy,qz", CSV_ROW, "in mm"),
         ("time x y z q0 q1 q2 q3", TUM_ROW, "no column qx"),
+        ("t,x,y,z,w,a,b,c", CSV_ROW, "no column"),
         ("t,x,y,z,a,b,c,d", CSV_ROW, "no column qx"),
         ("", "{s} 1 2 3", "4 columns where 8"),
     ],

@@ -60,8 +60,8 @@ class DatasetSettings(Section):
     """Seconds to skip, from the first camera frame. Nothing earlier is used, IMU included."""
     duration_s: float | None = Field(default=None, gt=0, le=MAX_SECONDS)
     """Seconds to use; by default all."""
-    cameras: tuple[NonNegativeInt, ...] | None = Field(default=None, min_length=1, max_length=2)
-    """Which cameras to use, such as [0]; by default every camera present, up to a stereo pair."""
+    cameras: tuple[NonNegativeInt, ...] | None = Field(default=None, min_length=1)
+    """Which cameras to use, such as [0]; by default all that are recorded and calibrated."""
     gyro_unit: Literal["rad/s", "deg/s"] = "rad/s"
     """The unit in which the gyroscope was recorded."""
     accel_unit: Literal["m/s^2", "g"] = "m/s^2"
@@ -78,6 +78,8 @@ class DatasetSettings(Section):
     """t_imu = t_cam + offset, in seconds and of any size. Replaces the calibration's."""
     readout_s: float | None = Field(default=None, ge=-MAX_READOUT_S, le=MAX_READOUT_S)
     """A rolling shutter's time from the top row to the bottom row. Replaces the calibration's."""
+    apply_rotation_tag: bool | None = None
+    """Turn a video's frames as players do. null: only if the calibration's size asks for it."""
     imu_noise: ImuNoiseSettings = ImuNoiseSettings()
     topics: TopicSettings = TopicSettings()
 

@@ -1,4 +1,4 @@
-"""Finds the fixes and the wheel speeds that go with a recording, and puts them on its clock."""
+"""Finds the fixes, wheel speeds and depths that go with a recording, on its clock."""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -7,13 +7,15 @@ from functools import partial
 from pathlib import Path
 from typing import TypeVar
 
+import numpy as np
+
 from vio_gtsam._config.dataset import TopicSettings
 from vio_gtsam._config.sensors import GnssSettings, WheelSettings
 from vio_gtsam._datasets import gnss, wheels
 from vio_gtsam._datasets.formats import kitti_raw, rosbag, spectacular
 from vio_gtsam._datasets.gnss.clock import clock_offset_ns
 from vio_gtsam._datasets.ros import logs
-from vio_gtsam._datasets.source import Log, Source
+from vio_gtsam._datasets.source import Depths, Log, Source
 from vio_gtsam._errors import InputError
 from vio_gtsam._text.decoding import File, first_file
 from vio_gtsam._text.stamps import seconds_to_ns
@@ -24,6 +26,7 @@ logger = logging.getLogger("vio_gtsam")
 T = TypeVar("T")
 Stamped = TypeVar("Stamped", GnssFix, WheelSpeed)
 
+DEPTH_MARGIN_NS = 10**8  # a frame's nearest depth image may be stamped before or after it
 _MARGIN_NS = 10**9  # the estimated delay may ask for measurements a little outside the span
 _MAX_DELAY_NS = 10**9  # a smaller offset is left to the estimator
 _TABLES = {"gnss": ("gnss.csv", "gps.csv", "Location.csv"), "wheels": ("wheels.csv",)}
@@ -31,6 +34,7 @@ _TABLES = {"gnss": ("gnss.csv", "gps.csv", "Location.csv"), "wheels": ("wheels.c
 _SENSORS = {
     "gnss": ("GNSS fixes", "Put a gnss.csv beside its files, or add --set gnss.path=FILE"),
     "wheels": ("wheel speeds", "Put a wheels.csv beside its files, or add --set wheels.path=FILE"),
+    "depth": ("depths", "Add them as mav0/depth0 or as a bag's topic, or leave --depth out."),
 }
 
 
@@ -118,6 +122,22 @@ class Aids:
                 f"{key}.time_offset_s to the seconds that are to be added to their stamps. "
                 f"Adding {(imu_first_ns - first_ns) / 1e9:.3f} s would make both start together."
             )
+
+
+def depths_for(source: Source, enabled: bool, path: Path, frame_t_ns: np.ndarray) -> list[Depths]:
+    """None unless they are enabled. Each has images in the span of the frames."""
+    if not is_used("depth", enabled, source.depth, path) or source.depth is None:
+        return []
+    streams = source.depth.read()
+    for stream in streams:
+        t_ns, (first_ns, last_ns) = stream.t_ns, frame_t_ns[[0, -1]].tolist()
+        if not ((t_ns >= first_ns - DEPTH_MARGIN_NS) & (t_ns <= last_ns + DEPTH_MARGIN_NS)).any():
+            raise InputError(
+                f"The depth images of {path} run from {t_ns[0] / 1e9:.1f} to {t_ns[-1] / 1e9:.1f} "
+                f"s, but the frames in use from {first_ns / 1e9:.1f} to {last_ns / 1e9:.1f} s. "
+                "Stamp them by their camera's clock, or leave --depth out."
+            )
+    return streams
 
 
 def is_used(key: str, enabled: bool, log: Log | None, path: object) -> bool:

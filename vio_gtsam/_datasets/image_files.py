@@ -9,14 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from vio_gtsam._datasets.images import (
-    PendingImage,
-    UnreadableImage,
-    decode,
-    image_frames,
-    paired_rows,
-)
+from vio_gtsam._datasets.calibration import Calibration
+from vio_gtsam._datasets.images import PendingImage, UnreadableImage, decode, image_frames
 from vio_gtsam._datasets.recording import MAX_IMAGE_FILE_BYTES, MAX_ZIP_EXPANSION
+from vio_gtsam._datasets.schedule import NO_IMAGE, Schedule, schedule_of
 from vio_gtsam._datasets.source import Footage, rising_stamps
 from vio_gtsam._errors import InputError
 from vio_gtsam._text.decoding import READ_ERRORS, File
@@ -30,7 +26,7 @@ _HARMLESS_MEMBER_BYTES = 16 * 2**20
 class ImageList:
     folder: File
     t_ns: np.ndarray
-    names: np.ndarray  # None where the camera has no image
+    names: np.ndarray
 
     @classmethod
     def in_order(
@@ -39,22 +35,22 @@ class ImageList:
         t_ns, first = rising_stamps(t_ns, source)
         return cls(folder, t_ns, np.array(names, object)[first])
 
-    def paired_with(self, first: "ImageList") -> "ImageList":
-        rows = paired_rows(first.t_ns, self.t_ns, self.folder)
-        return ImageList(self.folder, first.t_ns, np.append(self.names, [None])[rows])
-
-    def image(self, row: int) -> PendingImage | None:
-        if self.names[row] is None:
-            return None
+    def image(self, row: int) -> PendingImage:
         file = self.folder / self.names[row]
-        return str(file), partial(_load, file)
+        return str(file), partial(load_image, file)
+
+    def pending(self, first_ns: int, last_ns: int) -> Iterator[tuple[int, PendingImage]]:
+        rows = np.flatnonzero((self.t_ns >= first_ns) & (self.t_ns <= last_ns)).tolist()
+        return ((int(self.t_ns[row]), self.image(row)) for row in rows)
 
 
-def image_footage(lists: Sequence[ImageList], sizes_px: Sequence[tuple[int, int]]) -> Footage:
-    """The first camera's images make the frames."""
-    first, *others = lists
-    paired = [first, *(other.paired_with(first) for other in others)]
-    return Footage(first.t_ns, partial(_frames, paired, sizes_px))
+def image_footage(
+    lists: Sequence[ImageList], calibration: Calibration, cameras: Sequence[int]
+) -> Footage:
+    stamps_ns, folders = [images.t_ns for images in lists], [images.folder for images in lists]
+    schedule = schedule_of(stamps_ns, calibration.offsets_s(cameras), folders)
+    frames = partial(_frames, lists, schedule, calibration.sizes_px(cameras))
+    return Footage(schedule.t_ns, frames, extra_offsets_s=schedule.extra_offsets_s)
 
 
 def image_names(folder: File) -> list[str]:
@@ -80,17 +76,21 @@ def open_zip(path: Path) -> zipfile.ZipFile:
 
 
 def _frames(
-    lists: Sequence[ImageList], sizes_px: Sequence[tuple[int, int]], first_ns: int, last_ns: int
+    lists: Sequence[ImageList],
+    schedule: Schedule,
+    sizes_px: Sequence[tuple[int, int]],
+    first_ns: int,
+    last_ns: int,
 ) -> Iterator[ImageFrame]:
-    pending = (
-        (t_ns, [images.image(row) for images in lists])
-        for row, t_ns in enumerate(lists[0].t_ns.tolist())
-        if first_ns <= t_ns <= last_ns
-    )
-    return image_frames(pending, sizes_px)
+    def pending(rows: list[int]) -> list[PendingImage | None]:
+        return [None if row == NO_IMAGE else lists[i].image(row) for i, row in enumerate(rows)]
+
+    span = schedule.within(first_ns, last_ns)
+    frames = zip(span.t_ns.tolist(), map(pending, span.rows.tolist()), strict=True)
+    return image_frames(frames, sizes_px)
 
 
-def _load(file: File) -> np.ndarray:
+def load_image(file: File) -> np.ndarray:
     try:
         if not file.is_file():
             raise UnreadableImage("the file is missing")

@@ -12,12 +12,13 @@ from vio_gtsam.sensors import ImageFrame
 
 logger = logging.getLogger("vio_gtsam")
 
-# Two cameras' images are one frame: surely within the first, and at most within the second.
-_SIMULTANEOUS_NS, _MAX_STEREO_GAP_NS = 2_000_000, 10_000_000
 _MAX_WARNINGS = 5
 _PNG_START, _JPEG_START, _JPEG_END = b"\x89PNG\r\n\x1a\n", b"\xff\xd8", b"\xff\xd9"
 _JPEG_SIZE_MARKERS = set(range(0xC0, 0xD0)) - {0xC4, 0xC8, 0xCC}
 _MIN_BITS_IN_16 = 10
+# Raw thermal counts: the percentiles that become black and white, and the least span between them.
+_WINDOW_PERCENTILES, _MIN_WINDOW = (0.5, 99.5), 64.0
+_WINDOW_RATE = 0.02  # of the way to each new image's own window
 
 
 class UnreadableImage(Exception):
@@ -67,76 +68,70 @@ def _stated_size(data: bytes) -> tuple[int, int]:
     return width, height
 
 
-def stereo_tolerance_ns(frame_step_ns: float) -> float:
-    return min(max(frame_step_ns / 4, _SIMULTANEOUS_NS), _MAX_STEREO_GAP_NS)
-
-
-def paired_rows(frame_t_ns: np.ndarray, t_ns: np.ndarray, source: object) -> np.ndarray:
-    """For each frame, the index into a second camera's rising stamps `t_ns`, or -1."""
-    step_ns = float(np.median(np.diff(frame_t_ns))) if len(frame_t_ns) > 1 else np.inf
-    tolerance_ns = stereo_tolerance_ns(step_ns)
-    rows = np.searchsorted(t_ns[:-1] + np.diff(t_ns) // 2, frame_t_ns)  # the nearest
-    apart_ns = np.abs(t_ns[rows] - frame_t_ns)
-    unpaired = apart_ns > tolerance_ns
-    if unpaired.any():
-        logger.warning(
-            f"{source} has no image within {tolerance_ns / 1e6:.3g} ms of {unpaired.sum()} "
-            f"of the {len(rows)} frames. These are used with one camera."
-        )
-    if (widest_ns := apart_ns[~unpaired].max(initial=0)) > _SIMULTANEOUS_NS:
-        logger.warning(
-            f"{source} is stamped up to {widest_ns / 1e6:.1f} ms from the first camera, and is "
-            "taken as simultaneous. If it was not triggered with it, "
-            "use --set 'dataset.cameras=[0]'"
-        )
-    return np.where(unpaired, -1, rows)
-
-
 def image_frames(
     pending: Iterable[tuple[int, Sequence[PendingImage | None]]],
     sizes_px: Sequence[tuple[int, int]],
 ) -> Iterator[ImageFrame]:
-    """Loads each frame's images, and skips the frames whose first camera has none."""
+    """Loads each frame's images, and skips the frames that are left with none."""
     cameras = [CameraImages(size_px) for size_px in sizes_px]
     given = 0
-    for t_ns, (first, *others) in pending:
-        image = cameras[0].load(first)
-        if image is not None:
+    for t_ns, images in pending:
+        loaded = tuple(map(CameraImages.load, cameras, images))
+        if any(image is not None for image in loaded):
             given += 1
-            yield ImageFrame(t_ns, (image, *map(CameraImages.load, cameras[1:], others)))
-    if not given and cameras[0].faults:
-        raise InputError(f"No image could be read. The last: {cameras[0].last_fault}")
+            yield ImageFrame(t_ns, loaded)
     for camera in cameras:
-        if camera.faults > _MAX_WARNINGS:
-            logger.warning(f"{camera.faults} images were skipped. The last: {camera.last_fault}")
+        camera.conclude(given)
 
 
-class CameraImages:
-    def __init__(self, size_px: tuple[int, int]) -> None:
-        self._size_px = size_px
-        self._bits = _MIN_BITS_IN_16
-        self.faults = 0
-        self.last_fault = ""
+class Skipping:
+    """Loads one sensor's images, and goes on past those that cannot be read."""
+
+    def __init__(self) -> None:
+        self._faults, self._last_fault = 0, ""
 
     def load(self, pending: PendingImage | None) -> np.ndarray | None:
         if pending is None:
             return None
         where, pixels = pending
         try:
-            image = pixels()
+            return pixels()
         except UnreadableImage as error:
-            self.faults += 1
-            self.last_fault = f"{where}: {error}."
-            if self.faults <= _MAX_WARNINGS:
-                logger.warning(f"Skipping the image {self.last_fault}")
+            self._faults += 1
+            self._last_fault = f"{where}: {error}."
+            if self._faults <= _MAX_WARNINGS:
+                logger.warning(f"Skipping the image {self._last_fault}")
             return None
-        if image.shape[::-1] != self._size_px:
+
+    def conclude(self, frames_given: int) -> None:
+        if self._faults and not frames_given:
+            raise InputError(f"No image could be read. The last: {self._last_fault}")
+        if self._faults > _MAX_WARNINGS:
+            logger.warning(f"{self._faults} images were skipped. The last: {self._last_fault}")
+
+
+class CameraImages(Skipping):
+    """Gives them in 8 bits, and of the calibration's size."""
+
+    def __init__(self, size_px: tuple[int, int]) -> None:
+        super().__init__()
+        self._size_px = size_px
+        self._bits = _MIN_BITS_IN_16
+        self._is_raw: bool | None = None  # until an image has shown something
+        self._window = np.zeros(2)
+
+    def load(self, pending: PendingImage | None) -> np.ndarray | None:
+        if pending is None or (image := super().load(pending)) is None:
+            return None
+        height, width = image.shape
+        if (width, height) != self._size_px:
+            turn = ", or turn the images as they were" * (image.shape == self._size_px)
             mismatch = ImageSizeError(
-                f"{where} has the size {image.shape[1]} x {image.shape[0]}, but the calibration is "
-                f"for {self._size_px[0]} x {self._size_px[1]} pixels. "
-                "Use a calibration made at this resolution."
+                f"{pending[0]} has the size {width} x {height}, but the calibration is for "
+                f"{self._size_px[0]} x {self._size_px[1]} pixels. Use a calibration made at this "
+                f"resolution{turn}."
             )
-            mismatch.size_px = image.shape[1], image.shape[0]
+            mismatch.size_px = width, height
             raise mismatch
         return image if image.dtype == np.uint8 else self._as_8_bit(image)
 
@@ -144,4 +139,23 @@ class CameraImages:
         # Many sensors fill only the low 10 or 12 of the 16 bits. The scale never falls again,
         # because the tracker relies on steady brightness.
         self._bits = max(self._bits, int(image.max()).bit_length())
+        if self._is_raw is None:
+            low, high = self._window = _window_of(image)
+            if high > low:
+                self._is_raw = bool(high - low < min(low, 2**self._bits / 4))
+        if self._is_raw:
+            return self._stretched(image)
         return (image >> (self._bits - 8)).astype(np.uint8)
+
+    def _stretched(self, counts: np.ndarray) -> np.ndarray:
+        """A thermal camera's counts span a narrow band high above zero, which drifts."""
+        low, high = own = _window_of(counts)
+        has_left = low > self._window[1] or high < self._window[0]  # as after a flat-field reset
+        self._window += (1.0 if has_left else _WINDOW_RATE) * (own - self._window)
+        middle, span = self._window.mean(), max(np.ptp(self._window), _MIN_WINDOW)
+        grey = (counts - np.float32(middle)) * np.float32(255 / span) + 128
+        return grey.clip(0, 255).astype(np.uint8)
+
+
+def _window_of(counts: np.ndarray) -> np.ndarray:
+    return np.percentile(counts[::4, ::4], _WINDOW_PERCENTILES)

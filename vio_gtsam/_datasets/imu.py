@@ -20,7 +20,7 @@ _MAX_STEPS_BRIDGED = 5  # of the accelerometer; beyond them the samples stay a g
 _MAX_READING = 1e9  # in any unit; drivers mark invalid samples with huge values
 _HALF_LINE_NS = 150_000_000  # no sensor reads a straight line on all axes for twice this long
 _STRAIGHT_SHARE = 5e-3  # of the line's rise
-IMU_PACE = Pace(min_step_s=1.2e-4, max_step_s=0.11)
+IMU_PACE = Pace(min_step_s=1.2e-4, max_step_s=0.11, rare_step_s=2.4e-5)
 _GYRO = "(w|wm|wrss|g|gyro?|gyroscope|omega|ang(ular)?(vel|velocity|rate)|rotationrate)"
 _ACCEL = "(a|am|arss|alpha|(lin|linear)?(acc|accl|accel|acceleration)|accelerometer)"
 

@@ -2,7 +2,8 @@
 
 import logging
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -11,19 +12,20 @@ from pathlib import Path
 import numpy as np
 
 from vio_gtsam._config.dataset import SAMPLE_NAME, DatasetSettings
-from vio_gtsam._config.sensors import GnssSettings, WheelSettings
+from vio_gtsam._config.sensors import DepthSettings, GnssSettings, WheelSettings
 from vio_gtsam._datasets import aiding
 from vio_gtsam._datasets.calibration import Calibration
-from vio_gtsam._datasets.formats import FORMATS, gtsam_sample, rosbag
+from vio_gtsam._datasets.depth import depth_images
+from vio_gtsam._datasets.formats import FORMATS, gtsam_sample, rosbag, sensor_logger, video
 from vio_gtsam._datasets.imu import cleaned, converted
 from vio_gtsam._datasets.recording import Recording
-from vio_gtsam._datasets.source import Footage, Format, Source
+from vio_gtsam._datasets.source import Depths, Footage, Format, Source
 from vio_gtsam._datasets.trajectories import read_trajectory
 from vio_gtsam._errors import InputError
 from vio_gtsam._geometry import inverse
 from vio_gtsam._text.reads import noting_reads
 from vio_gtsam._text.stamps import seconds_to_ns
-from vio_gtsam.sensors import _TICK_NS, ImuSamples, Rig, TrackedFrame, Trajectory
+from vio_gtsam.sensors import _TICK_NS, DepthImage, ImuSamples, Rig, TrackedFrame, Trajectory
 
 logger = logging.getLogger("vio_gtsam")
 
@@ -34,25 +36,30 @@ _IMU_AFTER_LAST_FRAME_S = 0.5
 _MAX_SUGGESTIONS = 3
 _MAX_TICKS_PER_SAMPLE = 10  # one wild stamp must not fill the memory
 _CAMERA_SETTINGS = {"cameras", "invert_extrinsics", "time_offset_s", "readout_s"}
-_NO_GNSS, _NO_WHEELS = GnssSettings(), WheelSettings()
+_NO_GNSS, _NO_WHEELS, _NO_DEPTH = GnssSettings(), WheelSettings(), DepthSettings()
 
 
 def open_recording(
     settings: DatasetSettings,
     gnss: GnssSettings = _NO_GNSS,
     wheels: WheelSettings = _NO_WHEELS,
+    depth: DepthSettings = _NO_DEPTH,
 ) -> Recording:
     path = _path_of(settings)
     try:
         with noting_reads() as reads:
-            recording = _read(path, settings, gnss, wheels)
+            recording = _read(path, settings, gnss, wheels, depth)
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error}") from error
     return replace(recording, files=frozenset(reads.opened))
 
 
 def _read(
-    path: Path, settings: DatasetSettings, gnss: GnssSettings, wheels: WheelSettings
+    path: Path,
+    settings: DatasetSettings,
+    gnss: GnssSettings,
+    wheels: WheelSettings,
+    depth: DepthSettings,
 ) -> Recording:
     kind = _format_of(path)
     if kind is not rosbag:
@@ -60,6 +67,8 @@ def _read(
         from_bags |= {"wheels"} if wheels.path else set()
         for name in settings.topics.model_dump(exclude_none=True, exclude=from_bags):
             logger.warning(f"dataset.topics.{name} is ignored: {path} is not a bag.")
+    if settings.apply_rotation_tag is not None and kind not in (video, sensor_logger):
+        logger.warning(f"dataset.apply_rotation_tag is ignored: {path} is not a plain video.")
     source = kind.read(path, settings)
     if source.footage is None and not (gnss.enabled or wheels.enabled):
         raise InputError(
@@ -75,7 +84,15 @@ def _read(
         rig_for(source.calibration, source.cameras, rate_hz, settings)
     )
     footage = source.footage or _ticks(imu, path)
+    if footage.extra_offsets_s:
+        offsets = zip(rig.cameras, footage.extra_offsets_s, strict=True)
+        rig = replace(rig, cameras=tuple(replace(c, extra_offset_s=s) for c, s in offsets))
     frame_t_ns = _span(footage.t_ns, settings, path)
+    first_ns, last_ns = frame_t_ns[[0, -1]].tolist()
+    depths = aiding.depths_for(source, depth.enabled, path, frame_t_ns)
+    frames: Callable[[], Iterator] = partial(footage.frames, first_ns, last_ns)
+    if source.depth and not footage.has_images:
+        frames = partial(_with_depths, frames, depth)
     groundtruth = _groundtruth(source, settings)
     if shift_ns:
         imu = replace(imu, t_ns=imu.t_ns - shift_ns)
@@ -86,12 +103,32 @@ def _read(
         rig=rig,
         imu=imu,
         frame_t_ns=frame_t_ns,
-        frames=partial(footage.frames, int(frame_t_ns[0]), int(frame_t_ns[-1])),
+        frames=frames,
         has_images=footage.has_images,
         groundtruth=groundtruth,
         gnss=aiding.within("gnss", fixes, imu, shift_ns),
         wheels=aiding.within("wheels", speeds, imu, shift_ns),
+        depth_images=_checked_depths(depths, rig, depth, first_ns, last_ns) if depths else None,
     )
+
+
+def _with_depths(frames: Callable[[], Iterator], settings: DepthSettings) -> Iterator[TrackedFrame]:
+    """Tracks that carry their depths."""
+    for frame in frames():
+        depth_m = frame.depth_m * (settings.unit_m or 1.0)
+        known_m = np.where((depth_m > 0) & np.isfinite(depth_m), depth_m, np.nan)
+        yield replace(frame, depth_m=known_m if settings.enabled else None)
+
+
+def _checked_depths(
+    streams: list[Depths], rig: Rig, settings: DepthSettings, first_ns: int, last_ns: int
+) -> Callable[[], Iterator[DepthImage]]:
+    """A wrong size or kind shows in the first image, before anything is estimated."""
+    span_ns = first_ns - aiding.DEPTH_MARGIN_NS, last_ns + aiding.DEPTH_MARGIN_NS
+    images = partial(depth_images, streams, rig, settings.unit_m, *span_ns)
+    with closing(images()) as first:
+        next(first, None)
+    return images
 
 
 def _ticks(imu: ImuSamples, path: Path) -> Footage:
@@ -169,7 +206,8 @@ def rig_for(
     if settings.time_offset_s is not None:
         rig = replace(rig, time_offset_s=settings.time_offset_s)
     if settings.readout_s is not None:
-        rig = replace(rig, readout_s=settings.readout_s)
+        alike = tuple(replace(camera, readout_s=None) for camera in rig.cameras)
+        rig = replace(rig, cameras=alike, readout_s=settings.readout_s)
     elif rig.readout_s:
         logger.info(
             f"Using the rolling shutter's readout of {rig.readout_s * 1e3:.3g} ms "

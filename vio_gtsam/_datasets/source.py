@@ -18,11 +18,20 @@ from vio_gtsam._datasets.calibration import (
     unusually_named,
     with_imu_from,
 )
+from vio_gtsam._datasets.images import PendingImage
 from vio_gtsam._datasets.trajectories import read_trajectory
 from vio_gtsam._errors import InputError
 from vio_gtsam._text.decoding import File, first_file
 from vio_gtsam._text.stamps import Pace
-from vio_gtsam.sensors import GnssFix, ImageFrame, ImuSamples, TrackedFrame, Trajectory, WheelSpeed
+from vio_gtsam.sensors import (
+    CameraModel,
+    GnssFix,
+    ImageFrame,
+    ImuSamples,
+    TrackedFrame,
+    Trajectory,
+    WheelSpeed,
+)
 
 logger = logging.getLogger("vio_gtsam")
 
@@ -30,7 +39,6 @@ T = TypeVar("T")
 
 FRAME_PACE = Pace(min_step_s=2.1e-3, max_step_s=2.0)
 
-_STEREO = 2
 _GROUNDTRUTH_NAMES = ("groundtruth.csv", "groundtruth.tum", "groundtruth.txt")
 
 
@@ -42,6 +50,19 @@ class Footage:
     # Streams the frames from the first stamp given to the last, both included.
     frames: Callable[[int, int], Iterator[TrackedFrame] | Iterator[ImageFrame]]
     has_images: bool = True
+    extra_offsets_s: Sequence[float] = ()  # each camera's, if its stamps were moved into frames
+
+
+@dataclass(frozen=True)
+class Depths:
+    """One sensor's depth images. The last three are those of a `DepthImage`."""
+
+    t_ns: np.ndarray  # (n,) int64, strictly rising
+    pending: Callable[[int, int], Iterator[tuple[int, PendingImage]]]  # as a footage's frames
+    unit_m: float | None = None  # if the recording states it
+    camera: int = 0
+    model: CameraModel | None = None
+    T_cam_depth: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -65,6 +86,7 @@ class Source:
     folders: Sequence[File] = ()  # where its tables may lie, if not only in its own folder
     gnss: Log[list[GnssFix]] | None = None
     wheels: Log[list[WheelSpeed]] | None = None
+    depth: Log[list[Depths]] | None = None  # it gives none if the tracks carry their depths
 
 
 class NoCalibrationError(InputError):
@@ -120,14 +142,31 @@ def choose_cameras(
 ) -> tuple[int, ...]:
     calibrated = range(len(calibration.cameras))
     usable = [camera for camera in calibrated if camera in present]
-    chosen = settings.cameras or tuple(usable[:_STEREO])
+    chosen = settings.cameras or tuple(usable)
     if not chosen or not set(chosen) <= set(usable):
         wanted = f"dataset.cameras is {list(chosen)}, but " if chosen else ""
         raise InputError(
             f"{wanted}{where} has the cameras {sorted(present)} and {calibration.source} "
             f"calibrates {list(calibrated)}. Use cameras that are in both."
         )
+    if not settings.cameras and (others := sorted(set(present) - set(usable))):
+        logger.warning(
+            f"{where} has the cameras {others}, which {calibration.source} does not calibrate. "
+            f"Add them to it, or leave them out with --set 'dataset.cameras={usable}'"
+        )
+    if not settings.cameras and len(usable) < len(calibrated):
+        logger.info(f"{where} has {len(usable)} of the {len(calibrated)} calibrated cameras.")
     return chosen
+
+
+def place_of(camera: int, cameras: Sequence[int], depth: object) -> int:
+    """Among the chosen cameras, that of the one to which depth images are aligned."""
+    if camera not in cameras:
+        raise InputError(
+            f"{depth} is aligned to camera {camera}, but only {list(cameras)} are in use. "
+            "Add it to dataset.cameras, or leave --depth out."
+        )
+    return cameras.index(camera)
 
 
 def groundtruth_in(folder: File, paths: Collection[str] = ()) -> Trajectory | None:

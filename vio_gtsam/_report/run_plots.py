@@ -148,7 +148,7 @@ def sample_frame(sample: SampleFrame, rig: Rig) -> Figure:
     figure = Figure(SIZE_IN)
     plot = figure.subplots()
     if sample.image is not None:
-        plot.imshow(sample.image, cmap="gray", vmin=0, vmax=255, interpolation="auto")
+        plot.imshow(sample.image, cmap="gray", vmin=0, vmax=255, interpolation="antialiased")
     plot.add_collection(
         LineCollection([np.array(t) for t in trails.values()], color=_TRAIL_COLOUR, lw=0.7)
     )

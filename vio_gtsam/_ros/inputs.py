@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vio_gtsam._config.dataset import DatasetSettings
-from vio_gtsam._datasets.images import CameraImages, stereo_tolerance_ns
+from vio_gtsam._datasets.images import CameraImages
 from vio_gtsam._datasets.imu import converted
 from vio_gtsam._datasets.ros import messages
+from vio_gtsam._datasets.schedule import stereo_tolerance_ns
 from vio_gtsam._estimator.sensors.imu.buffer import LONGEST_BURST_PAUSE_NS
 from vio_gtsam.sensors import ImageFrame, ImuSamples, Rig
 

@@ -38,6 +38,7 @@ class Pace:
 
     min_step_s: float
     max_step_s: float
+    rare_step_s: float | None = None  # a shorter step, believed only if the header or no other fits
 
 
 def to_ns(number: str, ns_per_unit: int) -> int:
@@ -83,9 +84,11 @@ def find_unit(stamps: list[str], stated: str, usual: str, pace: Pace, source: st
     middle = values[len(values) // 2] if values else 0.0
     fitting = [unit for unit in _units_at_pace(values, pace) if _in_range(middle, unit)]
     dated = [unit for unit in NS_PER_UNIT if _is_date(middle, unit)]
-    if declared and declared in fitting:
+    rare = _units_at_pace(values, Pace(pace.rare_step_s or pace.min_step_s, pace.max_step_s))
+    likeliest = [unit for unit in fitting if unit in dated]
+    if declared and (declared in fitting or (declared in rare and not likeliest)):
         return declared
-    candidates = [unit for unit in fitting if unit in dated] or fitting or dated
+    candidates = likeliest or fitting or dated or [u for u in rare if _in_range(middle, u)]
     if len(candidates) == 1:
         if declared and declared != candidates[0]:
             logger.warning(

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -20,7 +20,6 @@ NOISE_KEYS = (
     "gyroscope_random_walk",
     "accelerometer_random_walk",
 )
-_SAME_OFFSET_S = 1e-3
 # Of a consumer MEMS IMU, with room in the random walks for changes of temperature.
 _TYPICAL_NOISE = dict(zip(NOISE_KEYS, (2e-4, 2e-3, 2e-5, 3e-3), strict=True))
 
@@ -32,6 +31,8 @@ class CameraEntry:
     time_offset_s: float = 0.0  # of the middle row
     topic: str | None = None
     readout_s: float | None = None
+    # If the file describes the rectified images too: their lens, and T_cam_rectified.
+    rectified: tuple[CameraModel, np.ndarray] | None = None
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,9 @@ class Calibration:
     def sizes_px(self, cameras: Sequence[int]) -> list[tuple[int, int]]:
         return [self.cameras[camera].model.size_px for camera in cameras]
 
+    def offsets_s(self, cameras: Sequence[int]) -> list[float]:
+        return [self.cameras[camera].time_offset_s for camera in cameras]
+
     def places(self, camera: int) -> bool:
         """Whether it gives the camera's pose relative to the IMU."""
         return self.has_extrinsics and self.cameras[camera].T_body_cam is not None
@@ -89,35 +93,31 @@ class Calibration:
                 "It has to be found from the motion, which needs turns about at least two axes."
             )
             T_first_body = inverse(chosen[0].T_body_cam)
-            others = (Camera(other.model, T_first_body @ other.T_body_cam) for other in chosen[1:])
+            others = (replace(c, T_body_cam=T_first_body @ c.T_body_cam) for c in chosen[1:])
             chosen = (Camera(first.model, np.eye(4)), *others)
-        if abs(first.readout_s or 0.0) > MAX_READOUT_S:
-            raise InputError(
-                f"{self.source} gives a rolling shutter's readout of {first.readout_s:g} s, beyond "
-                f"the limit of {MAX_READOUT_S:g} s. Check its unit."
-            )
-        offsets_s = [self.cameras[camera].time_offset_s for camera in cameras]
-        if np.ptp(offsets_s) > _SAME_OFFSET_S:
-            logger.warning(
-                f"{self.source}: the cameras' time offsets are {np.ptp(offsets_s) * 1e3:.1f} ms "
-                "apart. The first camera's is used for both."
-            )
         noise = self._noise(given_noise, rate_hz)
         return Rig(
             chosen, noise, first.time_offset_s, first.readout_s, self.imu.intrinsics, has_extrinsics
         )
 
     def _placed(self, cameras: Sequence[int]) -> tuple[Camera, ...]:
-        placed = []
+        placed, first = [], self.cameras[cameras[0]]
         for camera in cameras:
             entry = self.cameras[camera]
             if entry.T_body_cam is None and len(cameras) > 1:
                 raise InputError(
                     f"{self.source} lacks the transform between camera {camera} and the IMU or the "
-                    "other camera. Add it, or use one camera with --set 'dataset.cameras=[0]'."
+                    "other cameras. Add it, or use fewer, as with --set 'dataset.cameras=[0]'."
+                )
+            if abs(entry.readout_s or 0.0) > MAX_READOUT_S:
+                raise InputError(
+                    f"{self.source} gives a rolling shutter's readout of {entry.readout_s:g} s, "
+                    f"beyond the limit of {MAX_READOUT_S:g} s. Check its unit."
                 )
             T_body_cam = np.eye(4) if entry.T_body_cam is None else entry.T_body_cam
-            placed.append(Camera(entry.model, T_body_cam))
+            extra_offset_s = entry.time_offset_s - first.time_offset_s
+            readout_s = None if entry.readout_s == first.readout_s else entry.readout_s
+            placed.append(Camera(entry.model, T_body_cam, extra_offset_s, readout_s))
         return tuple(placed)
 
     def _noise(self, given: Mapping[str, float], rate_hz: float) -> ImuNoise:

@@ -53,12 +53,16 @@ def _model(rows: list[list[str]], file: File) -> CameraModel:
     kind, values = (first[0].lower(), first[1:]) if first[0].isalpha() else ("", first)
     fields = Fields({"line 1": values, "line 2": second}, str(file))
     size_px = fields.size_px("line 2")
-    counts = {"": (5, 8), "pinhole": (4, 5), "fov": (5,)}.get(kind, (8,))
+    counts = {"": (5, 8), "pinhole": (4, 5, 8), "fov": (5,)}.get(kind, (8,))
     numbers = fields.numbers("line 1", *counts)
     pinhole, distortion = numbers[:4], numbers[4:]
     if max(pinhole[2:]) < 1:  # as shares of the image, from its corner
         pinhole = (np.multiply(pinhole, size_px * 2) - (0, 0, 0.5, 0.5)).tolist()
-    if len(distortion) == 4:
+    if kind == "pinhole" and any(distortion[1:]):
+        raise fields.error(
+            "line 1", "is of a Pinhole with distortion. Name it RadTan or EquiDistant"
+        )
+    if len(distortion) == 4 and kind != "pinhole":
         return lenses.lens(fields, size_px, pinhole, distortion, fisheye=kind in _FISHEYES)
     if any(distortion) and kind != "pinhole":
         raise fields.error("line 1", "is of the FOV model. Calibrate with RadTan or EquiDistant")

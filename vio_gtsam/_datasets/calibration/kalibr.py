@@ -135,9 +135,10 @@ def write_kalibr(rig: Rig, folder: Path) -> None:
             entry["T_cn_cnm1"] = (T_cam_body @ rig.cameras[index - 1].T_body_cam).tolist()
         entry["cam_overlaps"] = [other for other in range(len(rig.cameras)) if other != index]
         entry |= _model_entry(camera.model)
-        if rig.readout_s is not None:
-            entry["line_delay"] = float(rig.readout_s) / (camera.model.size_px[1] - 1)
-        chain[f"cam{index}"] = entry | {"timeshift_cam_imu": float(rig.time_offset_s)}
+        if (readout_s := rig.readout_of(index)) is not None:
+            entry["line_delay"] = float(readout_s) / (camera.model.size_px[1] - 1)
+        entry["timeshift_cam_imu"] = float(rig.time_offset_s + camera.extra_offset_s)
+        chain[f"cam{index}"] = entry
     folder.mkdir(parents=True, exist_ok=True)
     style: dict[str, Any] = {"sort_keys": False, "width": 200}
     rows = yaml.safe_dump(chain, default_flow_style=None, **style)

@@ -1,10 +1,13 @@
 """The camera file of ROS's camera_calibration, whose keys OpenCV's tools share."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from vio_gtsam._datasets.calibration import lenses
 from vio_gtsam._datasets.calibration.contents import Calibration, CameraEntry
 from vio_gtsam._datasets.calibration.fields import Fields
+from vio_gtsam._errors import InputError
 from vio_gtsam._geometry import transform
 from vio_gtsam._text.decoding import File, first_file, parent_of
 from vio_gtsam.sensors import CameraModel
@@ -18,16 +21,23 @@ def matches(fields: Fields) -> bool:
 
 
 def read(fields: Fields, file: File) -> Calibration:
-    """Of raw images. left.yaml stands for a stereo pair, if right.yaml is beside it."""
-    cameras = [CameraEntry(raw_model(fields), np.eye(4))]
+    """left.yaml stands for a stereo pair, if right.yaml is beside it."""
+    cameras = [_entry(fields, np.eye(4))]
     if file.name.lower().startswith("left.") and (
         other := first_file(parent_of(file), "right.yaml")
     ):
         right = Fields.of_file(other)
         T_left_right = stereo_pose(fields, right)
         if T_left_right is not None:
-            cameras.append(CameraEntry(raw_model(right), T_left_right))
+            cameras.append(_entry(right, T_left_right))
     return Calibration(fields.source, tuple(cameras), has_extrinsics=False)
+
+
+def _entry(camera: Fields, T_left_cam: np.ndarray) -> CameraEntry:
+    rectified = None
+    with suppress(InputError):  # raw images need none of it
+        rectified = rectified_model(camera), rectification(camera).T
+    return CameraEntry(raw_model(camera), T_left_cam, rectified=rectified)
 
 
 def raw_model(camera: Fields) -> CameraModel:

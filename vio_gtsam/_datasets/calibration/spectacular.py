@@ -9,6 +9,7 @@ from vio_gtsam.sensors import CameraModel
 
 _PINHOLE = ("focalLengthX", "focalLengthY", "principalPointX", "principalPointY")
 _COEFFICIENTS = "distortionCoefficients"
+_READOUT = "shutterRollTimeSeconds"
 
 
 def matches(fields: Fields) -> bool:
@@ -22,7 +23,9 @@ def read(fields: Fields, file: File) -> Calibration:
 
 def camera_entry(camera: Fields) -> CameraEntry:
     key = next((key for key in ("imuToCamera", "imuToCameraMatrix") if key in camera), None)
-    return CameraEntry(_model(camera), inverse(camera.transform(key)) if key else None)
+    T_body_cam = inverse(camera.transform(key)) if key else None
+    readout_s = camera.number(_READOUT) if _READOUT in camera else None
+    return CameraEntry(_model(camera), T_body_cam, readout_s=readout_s)
 
 
 def _model(camera: Fields) -> CameraModel:

@@ -37,7 +37,7 @@ def read(path: Path, settings: DatasetSettings) -> Source:
         calibration=calibration,
         cameras=cameras,
         imu=read_imu(next(path / name for name in _IMU_FILES if (path / name).is_file())),
-        footage=image_footage([_images(path)], calibration.sizes_px(cameras)),
+        footage=image_footage([_images(path)], calibration, cameras),
         groundtruth=partial(groundtruth_in, path, ["gt_imu.csv", "../gt_imu.csv"]),
     )
 

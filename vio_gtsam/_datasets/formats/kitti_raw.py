@@ -56,9 +56,7 @@ def read(path: Path, settings: DatasetSettings) -> Source:
         calibration=calibration,
         cameras=cameras,
         imu=ImuSamples(t_ns, records[:, _GYRO], records[:, _ACCEL]),
-        footage=image_footage(
-            [_images(folders[i]) for i in cameras], calibration.sizes_px(cameras)
-        ),
+        footage=image_footage([_images(folders[i]) for i in cameras], calibration, cameras),
         groundtruth=lambda: groundtruth_in(drive) or _poses(t_ns, records, drive),
         gnss=Log(str(drive / "oxts"), partial(_fixes, t_ns, records, drive)),
     )
@@ -138,8 +136,10 @@ def _date_ns(date: str, where: str) -> int:
 def _fixes(t_ns: np.ndarray, records: np.ndarray, drive: Path) -> list[GnssFix]:
     """The unit's own solution, which has its IMU in it already."""
     found = (
-        fix_at(stamp_ns, *record[:3], covariance_of(record[_ACCURACY], record[_ACCURACY]))
-        for stamp_ns, record in zip(t_ns, records, strict=True)
+        fix_at(stamp_ns, latitude, longitude, altitude, covariance_of(sigma_m, sigma_m))
+        for stamp_ns, (latitude, longitude, altitude, sigma_m) in zip(
+            t_ns, records[:, [_LATITUDE, _LONGITUDE, _ALTITUDE, _ACCURACY]], strict=True
+        )
     )
     return valid_fixes(found, drive / "oxts")
 

@@ -7,11 +7,13 @@ from functools import partial
 from pathlib import Path
 
 from vio_gtsam._config.dataset import DatasetSettings
+from vio_gtsam._datasets.calibration import Calibration
 from vio_gtsam._datasets.ros import logs, topics
 from vio_gtsam._datasets.ros.bag import Bag, holds_split_bag
 from vio_gtsam._datasets.ros.messages import IMAGE_TYPES
 from vio_gtsam._datasets.ros.rig import RigTopics, imu_alone, rig_topics
 from vio_gtsam._datasets.ros.survey import ImageStream, Survey, streamed_frames
+from vio_gtsam._datasets.schedule import schedule_of
 from vio_gtsam._datasets.source import Footage, Source, imu_calibration, stored_calibration
 from vio_gtsam._errors import InputError
 
@@ -36,17 +38,19 @@ def read(path: Path, settings: DatasetSettings) -> Source:
         survey = Survey(bag, imu_topics, image_topics, truth_topic)
         gnss = logs.gnss_log(bag, settings.topics)
         wheels = logs.wheel_log(bag, settings.topics, truth_topic)
+        depth = logs.depth_log(bag, settings.topics, image_topics)
     streams = [survey.images(topic) for topic in image_topics]
     return Source(
         name=path.resolve().name if path.is_dir() else path.stem,
         calibration=calibration,
         cameras=cameras,
         imu=survey.imu(*imu_topics),
-        footage=_footage(path, streams, calibration.sizes_px(cameras)) if streams else None,
+        footage=_footage(path, streams, calibration, cameras) if streams else None,
         groundtruth=lambda: survey.poses(truth_topic) if truth_topic else None,
         folders=folders,
         gnss=gnss,
         wheels=wheels,
+        depth=depth,
     )
 
 
@@ -60,10 +64,13 @@ def _rig_topics(bag: Bag, settings: DatasetSettings, folders: list[Path]) -> Rig
     return found
 
 
-def _footage(path: Path, streams: list[ImageStream], sizes_px: list[tuple[int, int]]) -> Footage:
-    first, *others = streams
-    paired = [first, *(other.paired_with(first, path) for other in others)]
-    return Footage(first.t_ns, partial(streamed_frames, path, paired, sizes_px))
+def _footage(
+    path: Path, streams: list[ImageStream], calibration: Calibration, cameras: tuple[int, ...]
+) -> Footage:
+    stamps_ns, names = [s.t_ns for s in streams], [f"{path}: {s.topic}" for s in streams]
+    schedule = schedule_of(stamps_ns, calibration.offsets_s(cameras), names)
+    frames = partial(streamed_frames, path, streams, schedule, calibration.sizes_px(cameras))
+    return Footage(schedule.t_ns, frames, extra_offsets_s=schedule.extra_offsets_s)
 
 
 @contextmanager

@@ -2,13 +2,13 @@
 
 import logging
 import re
-from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from vio_gtsam._config.dataset import DatasetSettings
+from vio_gtsam._datasets.calibration import Calibration
 from vio_gtsam._datasets.formats.video import read_stamps, stamps_file
 from vio_gtsam._datasets.image_files import ImageList, image_footage, image_names
 from vio_gtsam._datasets.imu import Readings, in_m_s2, joined, read_sensor
@@ -19,7 +19,13 @@ from vio_gtsam._datasets.source import (
     choose_cameras,
     groundtruth_in,
 )
-from vio_gtsam._datasets.video_file import presentation_ns, timed_footage, video_footage, videos_at
+from vio_gtsam._datasets.video_file import (
+    as_calibrated,
+    presentation_ns,
+    timed_footage,
+    video_footage,
+    videos_at,
+)
 from vio_gtsam._errors import InputError
 from vio_gtsam._text.decoding import first_file, read_text
 from vio_gtsam._text.yaml_file import MAX_CHARACTERS
@@ -47,7 +53,7 @@ def read(path: Path, settings: DatasetSettings) -> Source:
         calibration=calibration,
         cameras=cameras,
         imu=_imu(path),
-        footage=_footage(path / "Camera", calibration.sizes_px(cameras)),
+        footage=_footage(path / "Camera", calibration, settings),
         groundtruth=partial(groundtruth_in, path),
     )
 
@@ -94,7 +100,7 @@ def _has_ios_sign(folder: Path) -> bool:
     return "ios" in words and not {"android", "true"} & set(words)
 
 
-def _footage(folder: Path, sizes_px: Sequence[tuple[int, int]]) -> Footage:
+def _footage(folder: Path, calibration: Calibration, settings: DatasetSettings) -> Footage:
     videos, names = videos_at(folder), image_names(folder)
     if len(videos) > 1:
         raise InputError(f"{folder} holds several videos. Move all but one out of it.")
@@ -102,17 +108,19 @@ def _footage(folder: Path, sizes_px: Sequence[tuple[int, int]]) -> Footage:
         raise InputError(f"{folder} holds no video and no image. Record with the Camera on.")
     if not videos:
         t_ns = np.array([_named_stamp_ns(folder / name) for name in names])
-        return image_footage([ImageList.in_order(folder, t_ns, names, folder)], sizes_px)
+        return image_footage([ImageList.in_order(folder, t_ns, names, folder)], calibration, [0])
+    sizes_px = calibration.sizes_px([0])
+    video = as_calibrated(videos[0], sizes_px[0], settings.apply_rotation_tag)
     if table := stamps_file(videos[0]):
-        return video_footage(videos, read_stamps(table), table, sizes_px)
-    t_ns = _named_stamp_ns(videos[0]) + presentation_ns(videos[0])
+        return video_footage([video], read_stamps(table), table, sizes_px)
+    t_ns = _named_stamp_ns(videos[0]) + presentation_ns(video)
     if (np.diff(t_ns) <= 0).any():
         raise InputError(f"{videos[0]}: its frames' times do not rise. Give them in a frames.csv.")
     logger.info(
         f"The frames are timed by the name and the clock of {videos[0]}. Older versions of the "
         "app name it up to a second early; `vio-gtsam check` measures such an offset."
     )
-    return timed_footage(videos, t_ns, sizes_px)
+    return timed_footage([video], t_ns, sizes_px)
 
 
 def _named_stamp_ns(file: Path) -> int:

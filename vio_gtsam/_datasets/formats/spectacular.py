@@ -4,6 +4,7 @@ import json
 import logging
 import math
 from collections import defaultdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,18 +15,28 @@ from vio_gtsam._datasets.calibration import Calibration, with_imu_from
 from vio_gtsam._datasets.calibration.fields import Fields
 from vio_gtsam._datasets.calibration.spectacular import camera_entry
 from vio_gtsam._datasets.gnss.fixes import covariance_of, fix_at, valid_fixes
+from vio_gtsam._datasets.image_files import ImageList, image_names
 from vio_gtsam._datasets.imu import Readings, joined
 from vio_gtsam._datasets.source import (
+    Depths,
     Log,
     Source,
     choose_cameras,
     groundtruth_in,
     no_calibration,
+    place_of,
     stored_calibration,
 )
 from vio_gtsam._datasets.trajectories import trajectory_of
-from vio_gtsam._datasets.video_file import video_footage, video_size_px, videos_at
+from vio_gtsam._datasets.video_file import (
+    Video,
+    depth_pending,
+    video_footage,
+    video_size_px,
+    videos_at,
+)
 from vio_gtsam._errors import InputError
+from vio_gtsam._geometry import inverse
 from vio_gtsam._text.decoding import open_text
 from vio_gtsam._text.stamps import to_ns
 from vio_gtsam._text.table import Rows
@@ -36,7 +47,7 @@ logger = logging.getLogger("vio_gtsam")
 DESCRIPTION = "a Spectacular AI folder, with data.jsonl and its videos"
 
 _FILE_NAME = "data.jsonl"
-_VIDEO_STEMS = ("data", "data2")
+_MAX_CAMERAS = 16
 _SENSORS = ("gyroscope", "accelerometer")
 _FIX_KEYS = ("latitude", "longitude", "altitude", "accuracy", "verticalAccuracy")
 
@@ -49,18 +60,16 @@ def read(path: Path, settings: DatasetSettings) -> Source:
     folder = path if path.is_dir() else path.parent
     log = _Log(folder / _FILE_NAME)
     frames = log.rows("frames")
-    by_stem = {video.stem: video for video in videos_at(folder)}
-    videos = {
-        index: by_stem[stem]
-        for index, stem in enumerate(_VIDEO_STEMS)
-        if stem in by_stem and not _is_depth(log.first_frames.get(index, {}))
-    }
+    with_depth = [index for index, frame in log.first_frames.items() if _is_depth(frame)]
+    found = {index: _video(folder, index) for index in range(_MAX_CAMERAS)}
+    videos = {index: video for index, video in found.items() if video and index not in with_depth}
     if not videos:
         raise InputError(f"{folder} lacks its video, such as data.mkv. Put it beside {_FILE_NAME}.")
     calibration = stored_calibration(settings, folder) or _stated_by_frames(log, videos)
     cameras = choose_cameras(settings, calibration, videos, folder)
     gyro, accel = (Readings(rows.t_ns, rows.columns[0]) for rows in map(log.rows, _SENSORS))
-    chosen = [videos[camera] for camera in cameras]
+    chosen = [Video(videos[camera]) for camera in cameras]
+    depths = partial(_depths, log, with_depth, calibration, cameras)
     return Source(
         name=folder.resolve().name,
         calibration=calibration,
@@ -69,7 +78,41 @@ def read(path: Path, settings: DatasetSettings) -> Source:
         footage=video_footage(chosen, frames, log.file, calibration.sizes_px(cameras)),
         groundtruth=lambda: groundtruth_in(folder) or log.groundtruth(),
         gnss=Log(str(log.file), log.fixes) if log.has("gps") else None,
+        depth=Log(str(folder), depths) if with_depth else None,
     )
+
+
+def _video(folder: Path, index: int) -> Path | None:
+    stem = f"data{index + 1}" if index else "data"
+    return next((video for video in videos_at(folder) if video.stem == stem), None)
+
+
+def _depths(
+    log: "_Log", indices: list[int], calibration: Calibration, cameras: tuple[int, ...]
+) -> list[Depths]:
+    """Each is a lossless video, or a folder of PNG files. They belong to the first camera."""
+    folder, streams = log.file.parent, []
+    for index in indices:
+        t_ns, frame = np.array(log.stamps_ns[index]), Fields(log.first_frames[index], str(log.file))
+        files = folder / f"frames{index + 1}"
+        if video := _video(folder, index):
+            pending = partial(depth_pending, Video(video), t_ns)
+        elif len(names := image_names(files)) == len(t_ns):
+            pending = partial(ImageList.in_order(files, t_ns, names, log.file).pending)
+        else:
+            raise InputError(
+                f"{log.file} lists {len(t_ns)} depth images, but there is no data{index + 1}.mkv, "
+                f"and {files} has {len(names)}. Check the copy, or leave --depth out."
+            )
+        model, T_cam_depth, first = None, None, calibration.cameras[0]
+        if not frame.is_on("aligned") and index < len(calibration.cameras):
+            own = calibration.cameras[index]
+            if own.T_body_cam is not None and first.T_body_cam is not None:
+                model, T_cam_depth = own.model, inverse(first.T_body_cam) @ own.T_body_cam
+        unit_m = frame.positive("depthScale") if "depthScale" in frame else None
+        camera = place_of(0, cameras, video or files)
+        streams.append(Depths(t_ns, pending, unit_m, camera, model, T_cam_depth))
+    return streams
 
 
 def read_fixes(path: Path) -> list[GnssFix]:
@@ -82,6 +125,7 @@ class _Log:
     def __init__(self, file: Path) -> None:
         self.file = file
         self.first_frames: dict[int, dict[str, Any]] = {}  # by camera
+        self.stamps_ns: dict[int, list[int]] = defaultdict(list)
         self._other_sensors = {"magnetometer", "imutemperature"}
         self._rows: dict[str, list[tuple[int, int, list[float]]]] = defaultdict(list)
         with open_text(file) as stream:
@@ -142,7 +186,9 @@ class _Log:
                 logger.warning(f"{self.file}: lines of the unknown sensor {kind!r} are left out.")
         if "frames" in entry:
             for frame in entry["frames"]:
-                self.first_frames.setdefault(frame["cameraInd"], frame)
+                index = range(_MAX_CAMERAS).index(frame["cameraInd"])
+                self.first_frames.setdefault(index, frame)
+                self.stamps_ns[index].append(to_ns(str(entry["time"]), 10**9))
             return "frames", []
         if "gps" in entry:
             stated = (dict(entry["gps"]).get(key) for key in _FIX_KEYS)

@@ -1,6 +1,7 @@
-"""A recording of Stray Scanner on an iPhone or iPad. Its depth and ARKit's poses are not used."""
+"""A recording of Stray Scanner on an iPhone or iPad. ARKit's poses are not used."""
 
 import logging
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
@@ -10,15 +11,19 @@ from vio_gtsam._config.dataset import DatasetSettings
 from vio_gtsam._datasets.calibration import Calibration, lenses, with_imu_from
 from vio_gtsam._datasets.calibration.contents import CameraEntry
 from vio_gtsam._datasets.calibration.fields import Fields
+from vio_gtsam._datasets.image_files import ImageList, image_names, load_image
+from vio_gtsam._datasets.images import PendingImage, UnreadableImage
 from vio_gtsam._datasets.imu import IMU_PACE, in_m_s2
 from vio_gtsam._datasets.source import (
     FRAME_PACE,
+    Depths,
+    Log,
     Source,
     choose_cameras,
     groundtruth_in,
     stored_calibration,
 )
-from vio_gtsam._datasets.video_file import video_footage, video_size_px
+from vio_gtsam._datasets.video_file import Video, video_footage, video_size_px
 from vio_gtsam._geometry import transform
 from vio_gtsam._text.grid import read_grid
 from vio_gtsam._text.header import Column
@@ -49,14 +54,39 @@ def read(path: Path, settings: DatasetSettings) -> Source:
     frames = table.read(table.locate(_PINHOLE if states_lens else (), report_unused=False))
     calibration = stored_calibration(settings, folder) or _own_calibration(video, frames)
     cameras = choose_cameras(settings, calibration, [0], folder)
+    # The app stamps its first frame before zero, so that players hide it. It has its row.
+    whole, depth = Video(video, shows_hidden=True), folder / "depth"
     return Source(
         name=folder.resolve().name,
         calibration=calibration,
         cameras=cameras,
         imu=_imu(folder / "imu.csv"),
-        footage=video_footage([video], frames, table.file, calibration.sizes_px(cameras)),
+        footage=video_footage([whole], frames, table.file, calibration.sizes_px(cameras)),
         groundtruth=partial(groundtruth_in, folder),
+        depth=Log(str(depth), partial(_depths, depth, frames)) if image_names(depth) else None,
     )
+
+
+def _depths(folder: Path, frames: Rows) -> list[Depths]:
+    names = [f"{number:06}.png" for number in range(len(frames))]
+    images = ImageList.in_order(folder, frames.t_ns, names, folder)
+
+    def pending(first_ns: int, last_ns: int) -> Iterator[tuple[int, PendingImage]]:
+        for t_ns, (file, _) in images.pending(first_ns, last_ns):
+            yield t_ns, (file, partial(_confident_depth, Path(file)))
+
+    return [Depths(images.t_ns, pending)]
+
+
+def _confident_depth(file: Path) -> np.ndarray:
+    """Where the lidar's confidence is lowest, the phone has guessed."""
+    depth, rating = load_image(file), file.parent.with_name("confidence") / file.name
+    if not rating.is_file():
+        return depth
+    confidence = load_image(rating)
+    if confidence.shape != depth.shape:
+        raise UnreadableImage(f"{rating} has another size")
+    return depth * (confidence > 0)
 
 
 def _own_calibration(video: Path, frames: Rows) -> Calibration:

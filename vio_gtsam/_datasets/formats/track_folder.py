@@ -1,8 +1,9 @@
 """A folder of feature tracks: tracks.csv, imu.csv and Kalibr's calibration."""
 
 import logging
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from functools import partial
+from functools import partial, reduce
 from itertools import pairwise
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from vio_gtsam._datasets.recording import MAX_OBSERVATIONS_PER_FRAME
 from vio_gtsam._datasets.source import (
     FRAME_PACE,
     Footage,
+    Log,
     Source,
     calibration_for,
     choose_cameras,
@@ -35,6 +37,7 @@ _COLUMNS = (
     Column("u", "[ux](px)?"),
     Column("v", "[vy](px)?"),
 )
+_DEPTH = Column("depth_m", "depth", units=(("m", 1.0), ("mm", 0.001)))
 
 
 def matches(path: Path) -> bool:
@@ -45,9 +48,11 @@ def read(path: Path, settings: DatasetSettings) -> Source:
     calibration = calibration_for(settings, path)
     imu = read_imu(path / "imu.csv")
     table = TableFile(path / "tracks.csv", _COLUMNS, FRAME_PACE, "nanoseconds")
-    located = table.locate(_COLUMNS)
-    frame_t_ns, present = _survey(table, located)
-    cameras = choose_cameras(settings, calibration, present, table.file)
+    has_depths = table.names([_DEPTH])
+    located = table.locate((*_COLUMNS, _DEPTH) if has_depths else _COLUMNS)
+    stamps_ns = _survey(table, located)
+    cameras = choose_cameras(settings, calibration, stamps_ns, table.file)
+    frame_t_ns = reduce(np.union1d, (stamps_ns[camera] for camera in cameras))
     frames = partial(_frames, table, located, cameras)
     return Source(
         name=path.resolve().name,
@@ -56,18 +61,20 @@ def read(path: Path, settings: DatasetSettings) -> Source:
         imu=imu,
         footage=Footage(frame_t_ns, frames, has_images=False),
         groundtruth=partial(groundtruth_in, path),
+        depth=Log(str(table.file), list) if has_depths else None,
     )
 
 
-def _survey(table: TableFile, located: dict[int, Column]) -> tuple[np.ndarray, set[int]]:
-    """The frames' stamps and the cameras that occur, from a pass that keeps nothing else."""
-    stamps, cameras = [], set()
+def _survey(table: TableFile, located: dict[int, Column]) -> dict[int, np.ndarray]:
+    """Each camera's stamps, from a pass that keeps nothing else."""
+    stamps = defaultdict(list)
     camera_column = dict([next(iter(located.items()))])
     for rows in _whole_frames(table.chunks(camera_column), table.file):
-        stamps.append(rows.t_ns[_frame_bounds(rows)[:-1]])
         camera = rows.columns[0]
-        cameras |= {int(camera[0]), *camera[1:][camera[1:] != camera[:-1]].tolist()}
-    return np.concatenate(stamps), cameras
+        starts = np.r_[True, (camera[1:] != camera[:-1]) | (rows.t_ns[1:] != rows.t_ns[:-1])]
+        for number, t_ns in zip(camera[starts].tolist(), rows.t_ns[starts].tolist(), strict=True):
+            stamps[number].append(t_ns)
+    return {camera: np.unique(t_ns) for camera, t_ns in stamps.items()}
 
 
 def _frames(
@@ -83,7 +90,7 @@ def _frames(
 def tracked_frames(
     chunks: Iterable[Rows], file: object, cameras: tuple[int, ...], first_ns: int, last_ns: int
 ) -> Iterator[TrackedFrame]:
-    """From rows of camera, id, u and v. Cameras are renumbered by their place in `cameras`."""
+    """From rows of camera, id, u, v and maybe depth. A camera becomes its place in `cameras`."""
     warned = False
     for rows in _whole_frames(chunks, file):
         if rows.t_ns[0] > last_ns:
@@ -91,7 +98,7 @@ def tracked_frames(
         rows = rows[(rows.t_ns >= first_ns) & (rows.t_ns <= last_ns)]
         if not rows:
             continue
-        recorded_camera, track_id, u_px, v_px = rows.columns
+        recorded_camera, track_id, u_px, v_px, *depths = rows.columns
         uv_px = np.column_stack([u_px, v_px])
         camera = np.full(len(rows), -1)
         for place, chosen in enumerate(cameras):
@@ -106,8 +113,14 @@ def tracked_frames(
             )
         kept = valid & (camera >= 0)
         for start, stop in pairwise(_frame_bounds(rows)):
-            frame = start + np.flatnonzero(kept[start:stop])
-            yield TrackedFrame(int(rows.t_ns[start]), camera[frame], track_id[frame], uv_px[frame])
+            exposed = tuple(sorted(set(camera[start:stop].tolist()) - {-1}))
+            if exposed:
+                frame = start + np.flatnonzero(kept[start:stop])
+                yield TrackedFrame(
+                    *(int(rows.t_ns[start]), camera[frame], track_id[frame], uv_px[frame]),
+                    depth_m=depths[0][frame] if depths else None,
+                    exposed=exposed if len(exposed) < len(cameras) else None,
+                )
 
 
 def _whole_frames(chunks: Iterable[Rows], file: object) -> Iterator[Rows]:

@@ -12,7 +12,7 @@ from vio_gtsam._datasets.source import (
     choose_cameras,
     groundtruth_in,
 )
-from vio_gtsam._datasets.video_file import video_footage, videos_at
+from vio_gtsam._datasets.video_file import as_calibrated, video_footage, videos_at
 from vio_gtsam._errors import InputError
 from vio_gtsam._text.decoding import File, first_file
 from vio_gtsam._text.table import Rows, TableFile
@@ -42,12 +42,14 @@ def read(path: Path, settings: DatasetSettings) -> Source:
         raise InputError(
             f"{video} needs a table of the frames' time stamps beside it, named {names}."
         )
+    sizes_px = calibration.sizes_px(cameras)
+    taken = as_calibrated(video, sizes_px[0], settings.apply_rotation_tag)
     return Source(
         name=path.resolve().name if path.is_dir() else video.stem,
         calibration=calibration,
         cameras=cameras,
         imu=_imu_beside(video),
-        footage=video_footage([video], read_stamps(stamps), stamps, calibration.sizes_px(cameras)),
+        footage=video_footage([taken], read_stamps(stamps), stamps, sizes_px),
         groundtruth=partial(groundtruth_in, video.parent),
     )
 

@@ -73,7 +73,8 @@ def matches(start: str) -> bool:
 
 
 def read(file: File) -> list[GnssFix | None]:
-    header, found, width = _Header(file), [], 0
+    header, width = _Header(file), 0
+    found: list[GnssFix | None] = []
     for number, text in numbered_lines(file):
         line = plain_text(text).replace('"', " ").strip(" \t\n,;")
         if line.startswith("%"):

@@ -1,8 +1,10 @@
 """A bag as a stream of decoded messages."""
 
+import heapq
 import re
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Collection, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import lru_cache, partial
 from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any, Self
@@ -23,34 +25,34 @@ class Bag:
         self.path = path
 
     def __enter__(self) -> Self:
-        from rosbags.highlevel import AnyReader
-        from rosbags.typesys import Stores, get_typestore
+        from rosbags import rosbag1, rosbag2
 
         files = _numbered_parts(self.path) or [self.path]
         for file in files:
             note_opened(file)
-        with self._reading():
-            # Bags from before ROS 2 Iron carry no message definitions.
-            standard = None if files[0].suffix == ".bag" else get_typestore(Stores.ROS2_HUMBLE)
-            self._reader = AnyReader(files, default_typestore=standard)
-            self._reader.open()
+        self._is_ros1 = files[0].suffix == ".bag" and not files[0].is_dir()
+        kind = rosbag1.Reader if self._is_ros1 else rosbag2.Reader
+        with self._reading(), ExitStack() as stack:
+            self._readers: list[Any] = [stack.enter_context(kind(file)) for file in files]
+            self._stack = stack.pop_all()
         return self
 
     def __exit__(self, *exception: object) -> None:
         with suppress(Exception):  # nothing was written, so nothing can be lost
-            self._reader.close()
+            self._stack.close()
 
     @property
     def span_ns(self) -> tuple[int, int]:
         """Of the record times."""
-        return self._reader.start_time, self._reader.end_time
+        return min(r.start_time for r in self._readers), max(r.end_time for r in self._readers)
 
     def topics(self, types: Collection[str]) -> list[str]:
         """Those that have messages of one of the types, named without their package."""
         return sorted(
             {
                 connection.topic
-                for connection in self._reader.connections
+                for reader in self._readers
+                for connection in reader.connections
                 if connection.msgcount and connection.msgtype.rpartition("/")[2] in types
             }
         )
@@ -66,12 +68,16 @@ class Bag:
         self, topics: Collection[str], from_record_ns: int | None = None
     ) -> Iterator[tuple[str, int, Any]]:
         """Topic, record time and message, in the order of recording."""
-        connections = [item for item in self._reader.connections if item.topic in topics]
-        if not connections:  # which the reader takes to mean all
-            return
         with self._reading():
-            for connection, record_ns, raw in self._reader.messages(connections, from_record_ns):
-                yield connection.topic, record_ns, self._reader.deserialize(raw, connection.msgtype)
+            parts = (
+                reader.messages(connections, from_record_ns)
+                for reader in self._readers
+                # A reader takes no connection to mean all.
+                if (connections := [item for item in reader.connections if item.topic in topics])
+            )
+            for link, record_ns, raw in heapq.merge(*parts, key=lambda item: item[1]):
+                decode = _decoder(link.msgtype, link.msgdef, link.digest, self._is_ros1)
+                yield link.topic, record_ns, decode(raw)
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
@@ -83,6 +89,27 @@ class Bag:
                 "If its recording was cut off, mend it with 'rosbag reindex', 'ros2 bag reindex' "
                 "or 'mcap recover'."
             ) from error
+
+
+@lru_cache(maxsize=256)
+def _decoder(kind: str, definition: Any, digest: str, is_ros1: bool) -> Callable[[bytes], Any]:
+    """Only the types in use are parsed: others may have no definition, or that of a service."""
+    from rosbags.typesys import Stores, get_types_from_idl, get_types_from_msg, get_typestore
+
+    text = definition.data
+    if not text.strip():  # as in all bags from before ROS 2 Iron
+        store = get_typestore(Stores.ROS1_NOETIC if is_ros1 else Stores.ROS2_HUMBLE)
+    else:
+        store = get_typestore(Stores.EMPTY)
+        types: dict[str, Any] = {}
+        if definition.format.name == "IDL":
+            for part in filter(str.strip, re.split("={80}\nIDL: .*\n", text)):
+                types |= get_types_from_idl(part)
+        store.register(types or get_types_from_msg(text, kind))
+        found = store.generate_msgdef(kind)[1] if is_ros1 else store.hash_rihs01(kind)
+        if digest and digest != found:
+            raise ValueError(f"the definition of {kind} does not match its checksum")
+    return partial(store.deserialize_ros1 if is_ros1 else store.deserialize_cdr, typename=kind)
 
 
 def holds_split_bag(folder: Path) -> bool:
@@ -101,6 +128,7 @@ def holds_split_bag(folder: Path) -> bool:
 def _numbered_parts(folder: Path) -> list[Path]:
     """In order; none unless all its ROS 1 bags are of one series."""
     files = [] if (folder / "metadata.yaml").exists() else list(folder.glob("[!.]*.bag"))
+    files = [file for file in files if file.is_file()]
     names = [match for file in files if (match := _PART.fullmatch(file.name))]
     if len(names) < len(files) or len({name[1] for name in names}) != 1:
         return []

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,8 +10,10 @@ from vio_gtsam._datasets.calibration import Calibration, ros_camera
 from vio_gtsam._datasets.calibration.contents import CameraEntry
 from vio_gtsam._datasets.calibration.fields import Fields
 from vio_gtsam._datasets.ros.messages import pose_values
+from vio_gtsam._datasets.ros.topics import base_topic
 from vio_gtsam._errors import InputError
 from vio_gtsam._geometry import inverse
+from vio_gtsam.sensors import CameraModel
 
 
 class TransformTree:
@@ -31,7 +33,7 @@ class TransformTree:
 
     def between(self, target: str, frame: str) -> np.ndarray | None:
         """T_target_frame; None if nothing links them. A name used twice says nothing of a pose."""
-        if _frame(target) == _frame(frame):
+        if same_frame(target, frame):
             return None
         (root, T_root_target), (other_root, T_root_frame) = map(self._from_root, (target, frame))
         return inverse(T_root_target) @ T_root_frame if root == other_root else None
@@ -57,29 +59,56 @@ def is_calibrated(info: Any) -> bool:
     return bool(_matrix(info, "K")[0])
 
 
+def has_baseline(info: Any) -> bool:
+    """The second camera of a stereo pair has its place in the projection matrix."""
+    return bool(_matrix(info, "P")[[3, 7]].any())
+
+
+def is_rectified(image_topic: str) -> bool:
+    return "rect" in base_topic(image_topic).rpartition("/")[2]
+
+
+def lens_of(info: Any, image_topic: str, source: str) -> CameraModel:
+    camera = _as_fields(info, f"{source}, CameraInfo of {image_topic}")
+    has_projection = _matrix(info, "P")[0] and is_rectified(image_topic)
+    return (ros_camera.rectified_model if has_projection else ros_camera.raw_model)(camera)
+
+
+class Published(NamedTuple):
+    """What a bag or a live system says of a camera."""
+
+    topic: str
+    info: Any
+    frame: str
+    frames_owner: Any = None  # the CameraInfo of a stereo pair's first camera, if that is `frame`
+
+
 def calibration_of(
-    infos: Sequence[Any], topics: Sequence[str], tree: TransformTree, imu_frame: str, source: str
+    cameras: Sequence[Published], tree: TransformTree, imu_frame: str, source: str
 ) -> Calibration:
-    """From each camera's CameraInfo. The name of its image topic tells if that is rectified."""
-    cameras = [
-        _as_fields(info, f"{source}, CameraInfo of {t}")
-        for info, t in zip(infos, topics, strict=True)
-    ]
-    frames = [info.header.frame_id for info in infos]
-    T_body_first = tree.between(imu_frame, frames[0])
+    fields = [_as_fields(c.info, f"{source}, CameraInfo of {c.topic}") for c in cameras]
+    in_frames = [_pose_in_frame(c, own) for c, own in zip(cameras, fields, strict=True)]
+    T_body_frame = tree.between(imu_frame, cameras[0].frame)
+    T_body_first = np.eye(4) if T_body_frame is None else T_body_frame @ in_frames[0]
     entries = []
-    for index, (camera, topic) in enumerate(zip(cameras, topics, strict=True)):
-        T_first_cam = tree.between(frames[0], frames[index]) if index else np.eye(4)
-        if T_first_cam is None:
-            T_first_cam = ros_camera.stereo_pose(cameras[0], camera)
-        is_rectified = "rect" in topic.removesuffix("/compressed").rpartition("/")[2]
-        if is_rectified and T_first_cam is not None:
-            T_first_cam = T_first_cam @ ros_camera.rectification(camera).T
-        if T_body_first is not None and T_first_cam is not None:
-            T_first_cam = T_body_first @ T_first_cam
-        model = (ros_camera.rectified_model if is_rectified else ros_camera.raw_model)(camera)
-        entries.append(CameraEntry(model, T_first_cam, topic=topic))
-    return Calibration(source, tuple(entries), has_extrinsics=T_body_first is not None)
+    for index, camera in enumerate(cameras):
+        T_first_cam: np.ndarray | None = np.eye(4)
+        if (T_frames := tree.between(cameras[0].frame, camera.frame)) is not None:
+            T_first_cam = inverse(in_frames[0]) @ T_frames @ in_frames[index]
+        elif index:
+            T_first_cam = ros_camera.stereo_pose(fields[0], fields[index])
+        T_body_cam = None if T_first_cam is None else T_body_first @ T_first_cam
+        if T_body_cam is not None and is_rectified(camera.topic):
+            T_body_cam = T_body_cam @ ros_camera.rectification(fields[index]).T
+        model = lens_of(camera.info, camera.topic, source)
+        entries.append(CameraEntry(model, T_body_cam, topic=camera.topic))
+    return Calibration(source, tuple(entries), has_extrinsics=T_body_frame is not None)
+
+
+def _pose_in_frame(camera: Published, fields: Fields) -> np.ndarray:
+    owner = camera.frames_owner and _as_fields(camera.frames_owner, fields.source)
+    T_frame_cam = ros_camera.stereo_pose(owner, fields) if owner else None
+    return np.eye(4) if T_frame_cam is None else T_frame_cam
 
 
 def placed_by(
@@ -120,6 +149,10 @@ def _as_fields(info: Any, source: str) -> Fields:
 def _matrix(info: Any, name: str) -> np.ndarray:
     """ROS 2 names them in lower case."""
     return np.array(getattr(info, name if hasattr(info, name) else name.lower()), float)
+
+
+def same_frame(name: str, other: str) -> bool:
+    return _frame(name) == _frame(other)
 
 
 def _frame(name: str) -> str:

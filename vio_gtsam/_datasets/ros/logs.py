@@ -1,4 +1,4 @@
-"""A bag's fixes and wheel speeds."""
+"""A bag's fixes, wheel speeds and depth images."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,8 +11,9 @@ from vio_gtsam._config.dataset import TopicSettings
 from vio_gtsam._datasets.gnss.fixes import valid_fixes
 from vio_gtsam._datasets.ros import messages, topics
 from vio_gtsam._datasets.ros.bag import Bag
-from vio_gtsam._datasets.ros.survey import stamped
-from vio_gtsam._datasets.source import Log
+from vio_gtsam._datasets.ros.depth import depth_placement, depth_topic
+from vio_gtsam._datasets.ros.survey import Survey, stamped, streamed_depths
+from vio_gtsam._datasets.source import Depths, Log
 from vio_gtsam._datasets.wheels import valid_speeds
 from vio_gtsam.sensors import GnssFix, WheelSpeed
 
@@ -34,6 +35,23 @@ def wheel_log(
         return None
     read = partial(read_speeds, bag.path, settings.wheels)
     return Log(" and ".join(topic for topic in found if topic != truth_topic), read)
+
+
+def depth_log(
+    bag: Bag, settings: TopicSettings, image_topics: list[str]
+) -> Log[list[Depths]] | None:
+    found = topics.depth_topics(bag, image_topics)
+    if not image_topics or not (found or settings.depth):
+        return None
+    return Log(" and ".join(found), partial(_read_depths, bag.path, settings.depth, image_topics))
+
+
+def _read_depths(path: Path, named: str | None, image_topics: list[str]) -> list[Depths]:
+    with Bag(path) as bag:
+        topic = depth_topic(bag, named, image_topics)
+        placement = depth_placement(bag, topic, image_topics)
+        stream = Survey(bag, (), [topic], None).images(topic)
+    return [Depths(stream.t_ns, partial(streamed_depths, path, stream), None, *placement)]
 
 
 def read_fixes(path: Path, topic: str | None) -> list[GnssFix]:

@@ -3,7 +3,7 @@
 import logging
 from array import array
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
@@ -12,14 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from vio_gtsam._datasets.images import PendingImage, UnreadableImage, image_frames, paired_rows
+from vio_gtsam._datasets.images import PendingImage, UnreadableImage, image_frames
 from vio_gtsam._datasets.imu import Readings, joined
 from vio_gtsam._datasets.ros import messages
 from vio_gtsam._datasets.ros.bag import Bag
-from vio_gtsam._datasets.source import (
-    FRAME_PACE,
-    rising_stamps,
-)
+from vio_gtsam._datasets.schedule import NO_IMAGE, Schedule
+from vio_gtsam._datasets.source import FRAME_PACE, rising_stamps
 from vio_gtsam._datasets.trajectories import trajectory_of
 from vio_gtsam._errors import InputError
 from vio_gtsam.sensors import ImageFrame, ImuSamples, Trajectory
@@ -31,16 +29,11 @@ _MAX_IMAGES_HELD = 32  # while waiting for one that was recorded out of order
 
 @dataclass(frozen=True)
 class ImageStream:
-    """Which messages of a topic make the frames. Each array is (frames,)."""
+    """The messages of a topic, in the order of their stamps."""
 
     topic: str
     t_ns: np.ndarray
     record_ns: np.ndarray
-    present: np.ndarray
-
-    def paired_with(self, first: "ImageStream", path: Path) -> "ImageStream":
-        rows = paired_rows(first.t_ns, self.t_ns, f"{path}: {self.topic}")
-        return ImageStream(self.topic, self.t_ns[rows], self.record_ns[rows], rows >= 0)
 
 
 class Survey:
@@ -84,7 +77,7 @@ class Survey:
     def images(self, topic: str) -> ImageStream:
         t_ns, record_ns = self._stamped(topic, np.array(self._record_ns[topic]))
         t_ns, first = rising_stamps(t_ns, f"{self._path}: {topic}")
-        return ImageStream(topic, t_ns, record_ns[first], np.ones(len(t_ns), bool))
+        return ImageStream(topic, t_ns, record_ns[first])
 
     def poses(self, topic: str) -> Trajectory:
         if len(self._tf_children) > 1:
@@ -124,26 +117,46 @@ def stamped(t_ns: np.ndarray, path: Path, topic: str) -> np.ndarray:
 def streamed_frames(
     path: Path,
     streams: Sequence[ImageStream],
+    schedule: Schedule,
     sizes_px: Sequence[tuple[int, int]],
     first_ns: int,
     last_ns: int,
 ) -> Iterator[ImageFrame]:
-    t_ns = streams[0].t_ns
-    span = (t_ns >= first_ns) & (t_ns <= last_ns)
+    span = schedule.within(first_ns, last_ns)
     with ExitStack() as stack:
-        images = [_images(stack.enter_context(Bag(path)), stream, span) for stream in streams]
-        pending = zip(t_ns[span].tolist(), zip(*images, strict=True), strict=True)
+        images = [
+            _images(stack.enter_context(Bag(path)), stream, rows, messages.pixels)
+            for stream, rows in zip(streams, span.rows.T, strict=True)
+        ]
+        pending = zip(span.t_ns.tolist(), zip(*images, strict=True), strict=True)
         yield from image_frames(pending, sizes_px)
 
 
-def _images(bag: Bag, stream: ImageStream, span: np.ndarray) -> Iterator[PendingImage | None]:
-    """One item for each frame of the span, in the order of the stamps."""
-    used = span & stream.present
+def streamed_depths(
+    path: Path, stream: ImageStream, first_ns: int, last_ns: int
+) -> Iterator[tuple[int, PendingImage]]:
+    rows = np.flatnonzero((stream.t_ns >= first_ns) & (stream.t_ns <= last_ns))
+    with Bag(path) as bag:
+        images = filter(None, _images(bag, stream, rows, messages.depth_values))
+        yield from zip(stream.t_ns[rows].tolist(), images, strict=True)
+
+
+def _images(
+    bag: Bag, stream: ImageStream, rows: np.ndarray, convert: Callable[[Any, str], np.ndarray]
+) -> Iterator[PendingImage | None]:
+    """One item for each of the stream's `rows`, which may be NO_IMAGE."""
+    used = rows[rows != NO_IMAGE]
     awaited = set(stream.t_ns[used].tolist())
     recorded = bag.messages([stream.topic], min(stream.record_ns[used].tolist(), default=0))
     held: dict[int, Any] = {}
-    for t_ns, present in zip(stream.t_ns[span].tolist(), stream.present[span], strict=True):
-        if not present:
+
+    def pixels(message: Any) -> np.ndarray:
+        if message is None:
+            raise UnreadableImage("it was recorded far out of order")
+        return convert(message, stream.topic)
+
+    for row, t_ns in zip(rows.tolist(), stream.t_ns[rows].tolist(), strict=True):
+        if row == NO_IMAGE:
             yield None
             continue
         while t_ns in awaited and len(held) < _MAX_IMAGES_HELD and (item := next(recorded, None)):
@@ -151,11 +164,4 @@ def _images(bag: Bag, stream: ImageStream, span: np.ndarray) -> Iterator[Pending
                 awaited.remove(arrived_ns)
                 held[arrived_ns] = item[2]
         awaited.discard(t_ns)
-        where = f"{stream.topic} at {t_ns} ns in {bag.path}"
-        yield where, partial(_pixels, held.pop(t_ns, None), stream.topic)
-
-
-def _pixels(message: Any, topic: str) -> np.ndarray:
-    if message is None:
-        raise UnreadableImage("it was recorded far out of order")
-    return messages.pixels(message, topic)
+        yield f"{stream.topic} at {t_ns} ns in {bag.path}", partial(pixels, held.pop(t_ns, None))

@@ -1,7 +1,8 @@
 """Picks the topics: by the settings, by the calibration, or because there is only one."""
 
 import logging
-from collections.abc import Collection, Iterable, Iterator
+import re
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import islice, permutations
 from typing import Any, Protocol
 
@@ -15,6 +16,7 @@ from vio_gtsam._datasets.ros.messages import (
     POSE_TYPES,
     TF_TYPES,
     TWIST_TYPES,
+    is_depth,
     sensors_in,
 )
 from vio_gtsam._errors import InputError
@@ -23,6 +25,8 @@ logger = logging.getLogger("vio_gtsam")
 
 _MAX_PAIRS_SHOWN = 12
 _SAMPLES_EXAMINED = 20
+_TRANSPORTS = ("", "/compressedDepth", "/compressed", "/zstd")  # of one camera, the best first
+_DEPTH_NAME = re.compile("depth(?!_?(cam|sensor|ai))", re.I)  # a depth camera has colour too
 
 
 class Topics(Protocol):
@@ -75,9 +79,12 @@ def camera_topics(
             f"{source.path} has no Image or CompressedImage messages. Record a camera's topic too."
         )
     cameras = calibration.cameras if calibration else ()
-    likely = [topic for topic in candidates if "depth" not in topic.lower()] or candidates
+    distinct = _best_transports(candidates)
+    likely = [topic for topic in distinct if not _DEPTH_NAME.search(topic)] or distinct
     pairs = permutations(likely, 2) if len(cameras) != 1 else ()
     lists = [*islice(map(",".join, pairs), _MAX_PAIRS_SHOWN), *likely]
+    if len(likely) > 2 and len(cameras) in (0, len(likely)):
+        lists.insert(0, ",".join(likely))
     choices = _choices("cameras", (f"[{topics}]" for topics in lists))
     if settings.topics.cameras:
         given = [_required(topic, candidates, source, choices) for topic in settings.topics.cameras]
@@ -93,7 +100,39 @@ def camera_topics(
         given = likely
     if cameras and settings.cameras and len(settings.cameras) == len(given):
         return dict(zip(sorted(settings.cameras), given, strict=True))
+    if cameras and len(given) > len(cameras) and not settings.cameras:
+        raise InputError(
+            f"dataset.topics.cameras names {len(given)} topics, but "
+            f"{calibration and calibration.source} calibrates {len(cameras)} cameras. "
+            "Name one topic for each, or add the others to the calibration."
+        )
     return dict(enumerate(given))
+
+
+def depth_topics(source: Topics, image_topics: Sequence[str]) -> list[str]:
+    """Those beside the cameras' that hold depths."""
+    cameras = set(map(base_topic, image_topics))
+    others = [topic for topic in source.topics(IMAGE_TYPES) if base_topic(topic) not in cameras]
+    return [t for t in _best_transports(others) if is_depth(source.first(t)[0], t)]
+
+
+def depth_topic(source: Topics, named: str | None, likely: list[str]) -> str:
+    return _chosen(named, source.topics(IMAGE_TYPES), likely, "depth", ("depth image",), source)
+
+
+def frame_of(source: Topics, topic: str) -> str:
+    return source.first(topic)[0].header.frame_id
+
+
+def base_topic(image_topic: str) -> str:
+    """Without image_transport's suffix."""
+    return re.sub(f"({'|'.join(_TRANSPORTS[1:])})$", "", image_topic)
+
+
+def _best_transports(image_topics: list[str]) -> list[str]:
+    bases = dict.fromkeys(map(base_topic, image_topics))
+    forms = ((base + suffix for suffix in _TRANSPORTS) for base in bases)
+    return [next(topic for topic in form if topic in image_topics) for form in forms]
 
 
 def gnss_topic(source: Topics, named: str | None) -> str:
@@ -114,10 +153,10 @@ def measured_twists(source: Topics) -> list[str]:
 def camera_info(source: Topics, image_topic: str) -> Any | None:
     """The CameraInfo beside the images, as ROS has it; or else the only one of their frame."""
     candidates = source.topics(INFO_TYPES)
-    namespace = image_topic.removesuffix("/compressed").rpartition("/")[0]
+    namespace = base_topic(image_topic).rpartition("/")[0]
     if topic := find_topic(f"{namespace}/camera_info", candidates):
         return source.first(topic)[0]
-    frame = source.first(image_topic)[0].header.frame_id
+    frame = frame_of(source, image_topic)
     infos = [source.first(topic)[0] for topic in candidates]
     infos = [info for info in infos if info.header.frame_id == frame]
     return infos[0] if len(infos) == 1 else None
@@ -152,13 +191,14 @@ def find_topic(topic: str | None, candidates: list[str]) -> str | None:
     """With or without the leading slash; failing that, the topic's compressed twin."""
     by_name = {candidate.lstrip("/"): candidate for candidate in candidates}
     name = (topic or "").lstrip("/")
-    return (by_name.get(name) or by_name.get(f"{name}/compressed")) if name else None
+    twins = (by_name.get(name + suffix) for suffix in _TRANSPORTS)
+    return next(filter(None, twins), None) if name else None
 
 
 def _drifts(source: Topics, topic: str) -> bool:
     """By REP 105, a pose in the frame `odom` is dead reckoning."""
     is_odometry = topic in source.topics(TWIST_TYPES)
-    return is_odometry and source.first(topic)[0].header.frame_id.rpartition("/")[2] == "odom"
+    return is_odometry and frame_of(source, topic).rpartition("/")[2] == "odom"
 
 
 def _chosen(

@@ -28,7 +28,7 @@ def load_recording(config: Config) -> Recording:
     else:
         from vio_gtsam._datasets.loading import open_recording
 
-        recording = open_recording(config.dataset, config.gnss, config.wheels)
+        recording = open_recording(config.dataset, config.gnss, config.wheels, config.depth)
         _warn_of_ignored(config, "simulation", "it applies to `sim` only")
     if not recording.has_images:
         _warn_of_ignored(config, "frontend", f"{recording.name} holds tracks, not images")

@@ -1,0 +1,67 @@
+"""Depth images of any unit, as metres along the optical axis."""
+
+import heapq
+from collections.abc import Generator, Iterator, Sequence
+
+import numpy as np
+
+from vio_gtsam._datasets.images import Skipping
+from vio_gtsam._datasets.source import Depths
+from vio_gtsam._errors import InputError
+from vio_gtsam.sensors import DepthImage, Rig
+
+_MILLIMETRE_M = 0.001
+_MAX_DEPTH_M = 1e4  # beyond it, as at infinity, a value marks the end of the range
+_SHAPE_TOLERANCE = 0.015  # of the ratio of width to height, which scaling rounds
+
+
+def depth_images(
+    streams: Sequence[Depths], rig: Rig, unit_m: float | None, first_ns: int, last_ns: int
+) -> Generator[DepthImage, None, None]:
+    """In order of time."""
+    each = (_images(stream, rig, unit_m, first_ns, last_ns) for stream in streams)
+    yield from heapq.merge(*each, key=lambda image: image.t_ns)
+
+
+def _images(
+    stream: Depths, rig: Rig, unit_m: float | None, first_ns: int, last_ns: int
+) -> Iterator[DepthImage]:
+    loader, given = Skipping(), 0
+    for t_ns, pending in stream.pending(first_ns, last_ns):
+        if (values := loader.load(pending)) is not None:
+            given += 1
+            _check_size(values, stream, rig, pending[0])
+            depth_m = in_metres(values, unit_m or stream.unit_m, pending[0])
+            yield DepthImage(t_ns, depth_m, stream.camera, stream.model, stream.T_cam_depth)
+    loader.conclude(given)
+
+
+def in_metres(values: np.ndarray, unit_m: float | None, where: str) -> np.ndarray:
+    """float32, with 0 for unknown. Without a unit, counts are millimetres and floats metres."""
+    if values.dtype == np.uint16:
+        return values * np.float32(unit_m or _MILLIMETRE_M)
+    if values.dtype != np.float32:
+        raise InputError(
+            f"{where} has 8 bits, so it is a picture of the depth and not the depth itself. "
+            "Record depth images of 16 bits or of floating-point numbers."
+        )
+    scale = np.float32(unit_m or 1.0)
+    return np.where((values > 0) & (values < _MAX_DEPTH_M / scale), values, 0) * scale
+
+
+def _check_size(values: np.ndarray, stream: Depths, rig: Rig, where: str) -> None:
+    height, width = values.shape
+    if stream.model and stream.model.size_px != (width, height):
+        raise InputError(
+            f"{where} has the size {width} x {height}, but the depth camera's calibration is for "
+            f"{' x '.join(map(str, stream.model.size_px))} pixels. "
+            "Use a calibration made at this resolution."
+        )
+    camera_width, camera_height = rig.cameras[stream.camera].model.size_px
+    stretch = width * camera_height / (height * camera_width)
+    if stream.model is None and abs(stretch - 1) > _SHAPE_TOLERANCE:
+        raise InputError(
+            f"{where} has the size {width} x {height}, so it is not aligned to its camera's "
+            f"images of {camera_width} x {camera_height} pixels. Record depth that is aligned to "
+            "them, or give its own calibration: a CameraInfo in a bag, a sensor.yaml in its folder."
+        )
