@@ -9,6 +9,7 @@ import pytest
 from rosbags import rosbag1, rosbag2
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
+import vio_gtsam
 from vio_gtsam._config.dataset import DatasetSettings
 from vio_gtsam._datasets.calibration.kalibr import write_kalibr
 from vio_gtsam._datasets.loading import open_recording
@@ -28,10 +29,15 @@ from vio_gtsam.sensors import (
 START_NS = 1_403_715_523_912_143_107  # more digits than a float holds
 FRAME_NS = 50_000_000
 RECORDING_DELAY_NS = 7_654_321
+DISTORTION = (-0.2, 0.05, 1e-4, -2e-5, 0.01)  # of every CameraInfo
 
 
 def opened(path, **settings):
     return open_recording(DatasetSettings(path=path, **settings))
+
+
+def loaded(path, overrides=None):
+    return vio_gtsam.load_recording(vio_gtsam.load_config(path, overrides or {}))
 
 
 def made_up_rig(cameras=2):
@@ -78,6 +84,8 @@ def assert_same_rig(found, expected):
         np.testing.assert_allclose(getattr(found.imu_intrinsics, name), matrix, atol=1e-12)
     for camera, expected_camera in zip(found.cameras, expected.cameras, strict=True):
         assert camera.model == expected_camera.model
+        assert camera.extra_offset_s == pytest.approx(expected_camera.extra_offset_s)
+        assert camera.readout_s == pytest.approx(expected_camera.readout_s)
         np.testing.assert_allclose(camera.T_body_cam, expected_camera.T_body_cam, atol=1e-12)
 
 
@@ -155,11 +163,13 @@ class BagWriter:
         record_ns = int(t_ns) + RECORDING_DELAY_NS
         self._writer.write(self._connections[topic], record_ns, serialize(message, kind))
 
-    def imu(self, topic, imu):
+    def imu(self, topic, imu, absent=None):
+        """`absent` is the sensor that its covariance marks so: "gyro" or "accel"."""
         no_turn, unknown = self.new("Quaternion", 0, 0, 0, 1), np.zeros(9)
         for t_ns, gyro, accel in zip(imu.t_ns, imu.gyro_rad_s, imu.accel_m_s2, strict=True):
             gyro, accel = self.new("Vector3", *gyro), self.new("Vector3", *accel)
-            fields = (self.header(t_ns), no_turn, unknown, gyro, unknown, accel, unknown)
+            of_gyro, of_accel = (unknown - (absent == name) for name in ("gyro", "accel"))
+            fields = (self.header(t_ns), no_turn, unknown, gyro, of_gyro, accel, of_accel)
             self.write(topic, self.new("sensor_msgs/Imu", *fields), t_ns)
 
     def image(self, topic, t_ns, pixels, encoding="mono8", padding=0, record_ns=None):
@@ -167,11 +177,48 @@ class BagWriter:
         rows = np.frombuffer(pixels.tobytes(), np.uint8).reshape(height, -1)
         data = np.pad(rows, ((0, 0), (0, padding)), constant_values=99).ravel()
         if encoding == "png":
-            fields = ("sensor_msgs/CompressedImage", "png", cv2.imencode(".png", pixels)[1].ravel())
-        else:
-            big_endian, step = int(pixels.dtype.byteorder == ">"), len(data) // height
-            fields = ("sensor_msgs/Image", height, width, encoding, big_endian, step, data)
-        self.write(topic, self.new(fields[0], self.header(t_ns), *fields[1:]), record_ns or t_ns)
+            self.compressed(topic, t_ns, "png", cv2.imencode(".png", pixels)[1].tobytes())
+            return
+        big_endian, step = int(pixels.dtype.byteorder == ">"), len(data) // height
+        fields = self.header(t_ns), height, width, encoding, big_endian, step, data
+        self.write(topic, self.new("sensor_msgs/Image", *fields), record_ns or t_ns)
+
+    def compressed(self, topic, t_ns, form, data):
+        fields = self.header(t_ns), form, np.frombuffer(data, np.uint8)
+        self.write(topic, self.new("sensor_msgs/CompressedImage", *fields), t_ns)
+
+    def camera_info(self, topic, K, P=None, R=None, binning=0, roi=(0, 0, 0, 0)):
+        P, R = np.c_[K, np.zeros(3)] if P is None else P, np.eye(3) if R is None else R
+        matrices = np.array(DISTORTION), K.ravel(), R.ravel(), P.ravel()
+        region = self.new("sensor_msgs/RegionOfInterest", *roi, False)
+        fields = self.header(START_NS), 48, 64, "plumb_bob", *matrices, binning, binning, region
+        self.write(topic, self.new("sensor_msgs/CameraInfo", *fields), START_NS)
+
+    def link(self, parent, child, T):
+        from scipy.spatial.transform import Rotation
+
+        self.frame = parent
+        q = self.new("Quaternion", *Rotation.from_matrix(T[:3, :3]).as_quat())
+        pose = self.new("Transform", self.new("Vector3", *T[:3, 3]), q)
+        stamped = self.new("TransformStamped", self.header(0), child, pose)
+        self.write("/tf_static", self.new("tf2_msgs/TFMessage", [stamped]), START_NS)
+
+    def fix(self, topic, t_ns, place, status=0, variances=(0, 0, 0)):
+        state, known = self.new("sensor_msgs/NavSatStatus", status, 1), 2 * any(variances)
+        fields = self.header(t_ns), state, *place, 1.0 * np.diag(variances).ravel(), known
+        self.write(topic, self.new("sensor_msgs/NavSatFix", *fields), t_ns)
+
+    def twist(self, topic, t_ns, forward_m_s, yaw_rate_rad_s):
+        parts = self.new("Vector3", forward_m_s, 0, 0), self.new("Vector3", 0, 0, yaw_rate_rad_s)
+        self.write(
+            topic, self.new("TwistStamped", self.header(t_ns), self.new("Twist", *parts)), t_ns
+        )
+
+    def undefined(self, topic, kind, definition):
+        """A message that cannot be parsed."""
+        digest = {"md5sum": "1" * 32} if self._kind == "ros1" else {"rihs01": "RIHS01_" + "0" * 64}
+        connection = self._writer.add_connection(topic, kind, msgdef=definition, **digest)
+        self._writer.write(connection, START_NS, bytes(64))
 
     def poses(self, topic, trajectory, kind="PoseStamped"):
         from scipy.spatial.transform import Rotation
@@ -204,6 +251,7 @@ def write_bag(recording, folder, kind):
             bag.poses("/truth", recording.groundtruth)
         for frame in recording.frames():
             for camera, image in enumerate(frame.images):
-                bag.image(f"/cam{camera}/image_raw", frame.t_ns, image)
+                if image is not None:
+                    bag.image(f"/cam{camera}/image_raw", frame.t_ns, image)
     write_kalibr(recording.rig, bag.path.parent)
     return bag.path

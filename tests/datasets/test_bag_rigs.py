@@ -5,9 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import yaml
 from made_up_layouts import matrix_of, moved, plain_recording
-from made_up_recordings import START_NS, BagWriter, assert_same_rig, opened, write_bag
-from scipy.spatial.transform import Rotation
+from made_up_recordings import (
+    DISTORTION,
+    START_NS,
+    BagWriter,
+    assert_same_rig,
+    made_up_rig,
+    opened,
+    write_bag,
+)
 
 from vio_gtsam._config.loading import load_config, parse_overrides
 from vio_gtsam._datasets.calibration.kalibr import write_kalibr
@@ -20,27 +28,16 @@ RECORDING = plain_recording(cameras=2)
 IMU, FRAMES, (LEFT, RIGHT) = RECORDING.imu, list(RECORDING.frames()), RECORDING.rig.cameras
 GREY, K = FRAMES[0].images[0], matrix_of(LEFT.model)
 T_BASE_IMU = transform(exp_so3(np.array([0.1, 0.2, 3.0])), np.array([0.3, 0, 0.1]))
-DISTORTION = (-0.2, 0.05, 1e-4, -2e-5, 0.01)
 
 
-def camera(bag, topic, frame, lens=K, offset_m=0.0, R=None, binning=0, roi=(0, 0, 0, 0)):
+def camera(bag, topic, frame, lens=K, offset_m=0.0, info_frame=None, **info):
     """An image and its CameraInfo."""
     bag.frame = frame
     bag.image(topic, FRAMES[0].t_ns, GREY)
-    P, R = K @ moved(-offset_m)[:3], np.eye(3) if R is None else R
-    matrices = np.array(DISTORTION), lens.ravel(), R.ravel(), P.ravel()
-    region = bag.new("sensor_msgs/RegionOfInterest", *roi, False)
-    fields = bag.header(START_NS), 48, 64, "plumb_bob", *matrices, binning, binning, region
-    info_topic = topic.rpartition("/")[0] + "/camera_info"
-    bag.write(info_topic, bag.new("sensor_msgs/CameraInfo", *fields), START_NS)
-
-
-def link(bag, parent, child, T):
-    bag.frame = parent
-    q = bag.new("Quaternion", *Rotation.from_matrix(T[:3, :3]).as_quat())
-    pose = bag.new("Transform", bag.new("Vector3", *T[:3, 3]), q)
-    stamped = bag.new("TransformStamped", bag.header(0), child, pose)
-    bag.write("/tf_static", bag.new("tf2_msgs/TFMessage", [stamped]), START_NS)
+    bag.frame = info_frame or frame
+    bag.camera_info(
+        topic.rpartition("/")[0] + "/camera_info", lens, K @ moved(-offset_m)[:3], **info
+    )
 
 
 @pytest.fixture(params=["ros1", "mcap"])
@@ -49,7 +46,7 @@ def bag(request, tmp_path):
     with BagWriter(tmp_path, request.param) as bag:
         bag.frame = "/imu"
         bag.imu("/imu", IMU[:5])
-        link(bag, "base", "imu", T_BASE_IMU)
+        bag.link("base", "imu", T_BASE_IMU)
         yield bag
 
 
@@ -59,9 +56,9 @@ def rig_in(bag, *topics):
 
 
 def test_camera_info_and_a_chain_of_transforms(bag):
-    link(bag, "base", "mount", moved(0.2))
-    link(bag, "mount", "left", moved(-0.2) @ T_BASE_IMU @ LEFT.T_body_cam)
-    link(bag, "left", "right", inverse(LEFT.T_body_cam) @ RIGHT.T_body_cam)
+    bag.link("base", "mount", moved(0.2))
+    bag.link("mount", "left", moved(-0.2) @ T_BASE_IMU @ LEFT.T_body_cam)
+    bag.link("left", "right", inverse(LEFT.T_body_cam) @ RIGHT.T_body_cam)
     camera(bag, "/left/image_raw", "left")
     camera(bag, "/right/image_raw", "right")
     rig = rig_in(bag, "/left/image_raw", "/right/image_raw")
@@ -72,11 +69,41 @@ def test_camera_info_and_a_chain_of_transforms(bag):
 
 def test_a_rectified_pair_in_one_frame_has_its_baseline_in_the_projection(bag):
     turn = transform(exp_so3(np.array([0.02, 0.01, -0.03])), np.zeros(3))
-    link(bag, "imu", "left", LEFT.T_body_cam @ turn)
+    bag.link("imu", "left", LEFT.T_body_cam @ turn)
     camera(bag, "/left/image_rect", "left", lens=K + np.diag([5, 5, 0]), R=turn[:3, :3])
     camera(bag, "/right/image_rect", "left", offset_m=0.1, R=turn[:3, :3].T)
     rig = rig_in(bag, "/left/image_rect", "/right/image_rect")
     assert_same_rig(rig, replace(RECORDING.rig, imu=rig.imu))
+
+
+@pytest.mark.parametrize("images_frame", ["right", "left"])
+def test_a_right_camera_whose_camera_info_names_the_left_ones_frame(bag, images_frame):
+    bag.link("imu", "left", LEFT.T_body_cam)
+    bag.link("imu", "right", RIGHT.T_body_cam)
+    camera(bag, "/left/image_rect", "left")
+    camera(bag, "/right/image_rect", images_frame, offset_m=0.1, info_frame="left")
+    cameras = {"/left/image_rect": LEFT, "/right/image_rect": RIGHT}
+    for topics in list(cameras), list(cameras)[::-1], ["/right/image_rect"]:
+        rig = rig_in(bag, *topics)
+        expected = tuple(map(cameras.get, topics))
+        assert_same_rig(rig, replace(RECORDING.rig, cameras=expected, imu=rig.imu))
+
+
+def test_a_rectified_topic_is_not_given_the_raw_lens(bag, caplog):
+    turn = transform(exp_so3(np.array([0.02, 0.01, -0.03])), np.zeros(3))
+    bag.link("imu", "left", LEFT.T_body_cam @ turn)
+    camera(bag, "/left/image_rect", "left")
+    matrices = {"camera_matrix": K + np.diag([5, 5, 0]), "projection_matrix": K @ np.eye(3, 4)}
+    content = {key: matrix.tolist() for key, matrix in matrices.items()}
+    content |= {"rectification_matrix": turn[:3, :3].tolist(), "image_width": 64}
+    content |= {"distortion_coefficients": list(DISTORTION), "image_height": 48}
+    bag.path.with_name("ost.yaml").write_text(yaml.safe_dump(content))
+    rig = rig_in(bag)
+    assert_same_rig(rig, replace(RECORDING.rig, cameras=(LEFT,), imu=rig.imu))
+
+    write_kalibr(made_up_rig(cameras=1), bag.path.parent)
+    rig_in(bag)
+    assert "is rectified, but" in caplog.text
 
 
 def test_binning_a_region_and_no_link_to_the_imu(bag):
@@ -89,7 +116,7 @@ def test_binning_a_region_and_no_link_to_the_imu(bag):
 
 
 def test_the_transforms_complete_a_file_that_lacks_the_extrinsic(bag):
-    link(bag, "imu", "left", LEFT.T_body_cam)
+    bag.link("imu", "left", LEFT.T_body_cam)
     camera(bag, "/left/image", "left")
     camera(bag, "/right/image", "unlinked")
     write_kalibr(replace(RECORDING.rig, has_extrinsics=False), bag.path.parent)
@@ -117,6 +144,15 @@ def test_gyro_and_accelerometer_on_their_own_topics(tmp_path, sensors):
         pasted.append(re.findall("--set '(.*)'", str(refusal.value))[-1])
     found = open_recording(load_config(bag.path, parse_overrides(pasted)).dataset)
     np.testing.assert_equal(vars(found.imu), vars(IMU[:9]))
+
+
+def test_a_covariance_marks_the_absent_sensor_whatever_its_values(tmp_path):
+    write_kalibr(RECORDING.rig, tmp_path)
+    with BagWriter(tmp_path, "ros1") as bag:
+        bag.image("/image", FRAMES[0].t_ns, GREY)
+        bag.imu("/gyro", replace(IMU, accel_m_s2=np.nan * IMU.accel_m_s2)[:9], absent="accel")
+        bag.imu("/accel", replace(IMU, gyro_rad_s=1 + IMU.gyro_rad_s)[:9], absent="gyro")
+    np.testing.assert_equal(vars(opened(bag.path).imu), vars(IMU[:9]))
 
 
 def test_messages_without_a_stamp_are_left_out(tmp_path, caplog):

@@ -67,6 +67,41 @@ def test_a_bayer_mosaic_of_one_colour_is_its_grey(bag, order):
     assert (abs(frame.images[0] - grey) < 1).all()  # OpenCV 4 rounds some pixels down
 
 
+def test_a_mosaic_that_was_made_grey_before_compression_stays_as_it_is(bag):
+    with bag:
+        bag.imu("/imu", RECORDING.imu[:5])
+        png = cv2.imencode(".png", GREY)[1].tobytes()
+        bag.compressed("/image/compressed", START_NS, "bayer_rggb8; png compressed mono8", png)
+    np.testing.assert_array_equal(next(opened(bag.path).frames()).images[0], GREY)
+
+
+@pytest.mark.parametrize(
+    ("form", "kind", "definition"),
+    [
+        ("ros1", "lidar_msgs/msg/Scan", "\n"),
+        ("ros2", "std_srvs/srv/SetBool_Event", "bool data\n---\nbool success\n"),
+    ],
+)
+def test_other_topics_need_no_definition_and_any_bag_may_end_in_bag(
+    tmp_path, form, kind, definition
+):
+    write_kalibr(RECORDING.rig, tmp_path)
+    with BagWriter(tmp_path, form) as bag:
+        bag.imu("/imu", RECORDING.imu[:5])
+        bag.image("/image", START_NS, GREY)
+        bag.undefined("/other", kind, definition)
+    assert len(list(opened(bag.path.rename(tmp_path / "run.bag")).frames())) == 1
+
+
+def test_a_cameras_transports_are_one_camera(bag):
+    with bag:
+        bag.imu("/imu", RECORDING.imu[:5])
+        bag.image("/image", START_NS, GREY)
+        bag.image("/image/compressed", START_NS, 0 * GREY, "png")
+        bag.compressed("/image/zstd", START_NS, "zstd", b"")
+    np.testing.assert_array_equal(next(opened(bag.path).frames()).images[0], GREY)
+
+
 def test_stereo_stamps_a_few_milliseconds_apart_are_one_frame(tmp_path, caplog):
     stereo = made_up_recording(images=True)
     write_kalibr(stereo.rig, tmp_path)

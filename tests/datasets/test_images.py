@@ -2,10 +2,12 @@
 
 import struct
 import zipfile
+from itertools import islice
 
 import cv2
 import numpy as np
 import pytest
+from made_up_layouts import plain_recording, write_stray_scanner
 from made_up_recordings import made_up_recording, opened, write_video
 
 from vio_gtsam._datasets.video_file import Video, timed_footage
@@ -31,6 +33,14 @@ def encoded(image, suffix=".png"):
     return cv2.imencode(suffix, image)[1].tobytes()
 
 
+def write_mp4(file, images):
+    writer = cv2.VideoWriter(str(file), cv2.VideoWriter.fourcc(*"mp4v"), 20, images[0].shape[::-1])
+    for image in images:
+        writer.write(np.dstack([image] * 3))
+    writer.release()
+    return bytearray(file.read_bytes())
+
+
 @pytest.mark.parametrize(
     ("data", "tolerance"),
     [
@@ -48,6 +58,15 @@ def test_every_depth_and_colour_becomes_8_bit_grey(folder, data, tolerance):
     image = next(opened(folder).frames()).images[0]
     assert image.dtype == np.uint8
     assert np.abs(image - RAMP.astype(int)).max() <= tolerance
+
+
+def test_a_thermal_cameras_narrow_band_of_counts_is_stretched(folder):
+    for frame, floor in enumerate([21_000, 21_000, 30_000]):  # the last after a flat-field reset
+        image_file(folder, frame).write_bytes(encoded(floor + RAMP.astype(np.uint16) // 2))
+    for frame in islice(opened(folder).frames(), 3):
+        assert (
+            np.abs(frame.images[0] - RAMP * (255 / 240)).max() <= 13 and frame.images[0].std() > 70
+        )
 
 
 def test_unreadable_images_cost_only_themselves(folder, caplog):
@@ -106,14 +125,46 @@ def test_zip_bombs_and_cut_zips_are_refused(tmp_path):
 
 def test_a_large_video_gives_its_brightness_without_colour(tmp_path, capfd):
     grey, video = np.tile(np.linspace(0, 255, 1930).astype(np.uint8), (1080, 1)), tmp_path / "v.mp4"
-    writer = cv2.VideoWriter(str(video), cv2.VideoWriter.fourcc(*"mp4v"), 20, (1930, 1080))
-    writer.write(cv2.cvtColor(grey, cv2.COLOR_GRAY2BGR))
-    writer.release()
+    write_mp4(video, [grey])
 
     (frame,) = timed_footage([Video(video)], np.array([0]), [(1930, 1080)]).frames(0, 1)
 
     assert np.corrcoef(frame.images[0].ravel(), grey.ravel())[0, 1] > 0.999
     assert not capfd.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("stored_turns", "tag_turns", "setting", "said"),
+    [
+        (1, 1, None, "so it is applied"),
+        (0, 1, None, ""),
+        (0, 2, None, "as they are stored"),
+        (2, 2, True, ""),
+    ],
+)
+def test_a_rotation_tag_is_applied_if_the_calibration_asks(
+    folder, caplog, stored_turns, tag_turns, setting, said
+):
+    video = write_video(RECORDING, folder / "phone").with_suffix(".mp4")
+    (folder / "mav0/imu0/data.csv").rename(video.with_name("imu.csv"))
+    data = write_mp4(video, [np.rot90(RAMP, stored_turns)] * 12)
+    cos, sin = ((0, 1), (-1, 0))[tag_turns - 1]
+    matrix = np.array([cos, sin, 0, -sin, cos]) << 16
+    struct.pack_into(">5i", data, data.rindex(b"tkhd") + 44, *matrix)
+    video.write_bytes(data)
+    image = next(opened(video, apply_rotation_tag=setting).frames()).images[0]
+    assert np.abs(image - RAMP.astype(int)).mean() < 5
+    assert said in caplog.text and ("rotation tag" in caplog.text) == bool(said)
+
+
+def test_stray_scanners_first_frame_counts_though_players_hide_it(tmp_path):
+    video = write_stray_scanner(plain_recording(), tmp_path) / "rgb.mp4"
+    data = write_mp4(video, [0 * RAMP + 20 * number for number in range(12)])
+    (ticks_per_s,) = struct.unpack_from(">I", data, data.rindex(b"mdhd") + 16)
+    struct.pack_into(">i", data, data.rindex(b"elst") + 16, ticks_per_s // 20)
+    video.write_bytes(data)
+    numbers = [round(frame.images[0].mean() / 20) for frame in opened(tmp_path).frames()]
+    assert numbers == list(range(12))
 
 
 def test_a_video_needs_one_rising_stamp_for_each_frame(folder, caplog):

@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 import pytest
 import yaml
-from made_up_layouts import matrix_of, moved
+from made_up_layouts import matrix_of, moved, plain_recording, write_spectacular
 from made_up_recordings import assert_same_rig, made_up_recording, made_up_rig, opened
 
 import vio_gtsam
@@ -161,6 +161,7 @@ def test_spectaculars_models(read, kind, coefficients, model):
     ("name", "text", "cause"),
     [
         ("camera.txt", "0.5 0.6 0.5 0.5 0.9\n64 48", "line 1 is of the FOV model"),
+        ("camera.txt", "Pinhole 50 51 32 23 0 0.1 0 0\n64 48", "Pinhole with distortion"),
         ("camera.txt", "RadTan 50 51 32 23\n64 48", "line 1 has 4 numbers"),
         ("ost.yaml", ros_camera(None), "distortion_model is missing"),
         ("ost.yaml", ros_camera().replace("- 1.0", "- 32.5"), "transposed"),
@@ -170,6 +171,17 @@ def test_spectaculars_models(read, kind, coefficients, model):
 def test_faults_are_named(read, name, text, cause):
     with pytest.raises(InputError, match=cause):
         read(text, name)
+
+
+def test_dsos_pinhole_may_end_in_four_zeros(tmp_path):
+    (tmp_path / "camera.txt").write_text("Pinhole 50 51 32 23 0.0 0.0 0.0 0.0\n64 48\ncrop\n64 48")
+    assert read_rig(tmp_path).cameras[0].model.fx == 50
+
+
+def test_spectacular_ai_states_its_readout(tmp_path):
+    file = write_spectacular(plain_recording(), tmp_path) / "calibration.json"
+    file.write_text(file.read_text().replace('"model"', '"shutterRollTimeSeconds": 0.025, "model"'))
+    assert read_rig(file).readout_s == 0.025
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import pytest
 from made_up_recordings import assert_same_recording, made_up_recording, opened
 
 from vio_gtsam._datasets.formats import track_folder
+from vio_gtsam._datasets.imu import read_imu
 from vio_gtsam._datasets.writing import write_recording
 from vio_gtsam._errors import InputError
 from vio_gtsam._geometry import inverse
@@ -125,3 +126,11 @@ def test_broken_ground_truth_stops_only_those_who_asked_for_it(rewritten, caplog
     assert "without ground truth" in caplog.text
     with pytest.raises(InputError, match=r"groundtruth.csv"):
         opened(folder, groundtruth=folder / "groundtruth.csv")
+
+
+@pytest.mark.parametrize(("name", "unit_ns"), [("t_ns", 1), ("t", 1e9)])
+def test_an_imu_at_32_khz(tmp_path, name, unit_ns):
+    t_ns = 10**9 + 31_250 * np.arange(20)
+    rows = [f"{stamp / unit_ns:.12g},0,0,0,0,0,9.8\n" for stamp in t_ns]
+    (tmp_path / "imu.csv").write_text("".join([f"{name},wx,wy,wz,ax,ay,az\n", *rows]))
+    np.testing.assert_array_equal(read_imu(tmp_path / "imu.csv").t_ns, t_ns)
