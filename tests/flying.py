@@ -9,8 +9,9 @@ from vio_gtsam._config.estimator import EstimatorSettings
 from vio_gtsam._config.simulation import SimulationSettings
 from vio_gtsam._estimator.estimator import Estimator
 from vio_gtsam._estimator.graph.graph import Graph
-from vio_gtsam._estimator.graph.measurements import Frame, features_of
+from vio_gtsam._estimator.graph.measurements import Frame
 from vio_gtsam._estimator.sensors.imu.buffer import ImuBuffer
+from vio_gtsam._estimator.sensors.vision.frames import features_of
 from vio_gtsam._geometry import log_so3, nearest_rotation
 from vio_gtsam._simulation.simulator import Simulation
 from vio_gtsam._studies.flights import IDEAL
@@ -87,12 +88,12 @@ def whole_window(simulation, frames_per_keyframe, **settings):
 
 
 def fitted(graph, noise_inflation=1.0):
-    return graph.vision.fit(graph.measurements, graph.variables, noise_inflation)
+    return graph.vision.fit(noise_inflation)
 
 
 def visual_factors(graph, fit=None):
-    graph.vision.select(graph.measurements, graph.variables, fit or fitted(graph), [])
-    return graph.factors([graph.vision])
+    graph.vision.use(fit or fitted(graph))
+    return graph.vision.track_factors([])
 
 
 def imu_factor(graph):
@@ -100,7 +101,7 @@ def imu_factor(graph):
 
 
 def add_factor(estimator, build):
-    estimator.window.users_factors.add(build)
+    estimator.window.added_factors.add(build)
 
 
 def nudged(values, steps):

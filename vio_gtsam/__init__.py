@@ -13,6 +13,9 @@ _MODULE_OF = {
     "run": "_pipeline.api",
     "RunResult": "_pipeline.playback.history",
     "Odometry": "_pipeline.odometry",
+    "Stream": "_pipeline.odometry",
+    "CustomSensor": "_estimator.sensors.custom",
+    "CalibrationVariable": "_estimator.graph.calibration",
     "Config": "_config.schema",
     "load_config": "_config.loading",
     "load_recording": "_pipeline.api",
@@ -42,9 +45,11 @@ if TYPE_CHECKING:
     from vio_gtsam._errors import EstimationError as EstimationError
     from vio_gtsam._errors import InputError as InputError
     from vio_gtsam._errors import VioError as VioError
+    from vio_gtsam._estimator.graph.calibration import CalibrationVariable as CalibrationVariable
     from vio_gtsam._estimator.results import Estimate as Estimate
     from vio_gtsam._estimator.results import KeyframeKeys as KeyframeKeys
     from vio_gtsam._estimator.results import Status as Status
+    from vio_gtsam._estimator.sensors.custom import CustomSensor as CustomSensor
     from vio_gtsam._estimator.solvers.gauge_covariance import (
         fixed_gauge_covariance as fixed_gauge_covariance,
     )
@@ -55,6 +60,7 @@ if TYPE_CHECKING:
     from vio_gtsam._pipeline.api import read_rig as read_rig
     from vio_gtsam._pipeline.api import run as run
     from vio_gtsam._pipeline.odometry import Odometry as Odometry
+    from vio_gtsam._pipeline.odometry import Stream as Stream
     from vio_gtsam._pipeline.playback.history import RunResult as RunResult
     from vio_gtsam._studies.running import run_study as run_study
     from vio_gtsam.sensors import Rig as Rig

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from flying import FROM_TRUTH, fly, simulated
 
-from vio_gtsam._estimator.parameters import parameters
 from vio_gtsam._simulation.rigs import CAMERAS
 from vio_gtsam.sensors import Camera, ImuNoise, TrackedFrame
 
@@ -15,7 +14,7 @@ DEFAULTS = {"imu": {}}
 
 def estimated(flown):
     """By name; each parameter's change is its error."""
-    found = parameters(flown.estimator.calibration(), flown.simulation.true_rig)
+    found = flown.estimator.calibration().parameters(flown.simulation.true_rig)
     return {each.name: each for each in found if each.sigmas.all()}
 
 

@@ -39,7 +39,7 @@ def test_the_error_is_small_and_the_covariance_honest(by_default):
     assert by_default.ate_m < 0.02
     assert 1.5 < by_default.nees.mean() < 12
     assert len(by_default.posed) == len(by_default.estimates)
-    assert len(by_default.estimator.window.graph.variables.slam) > 0
+    assert len(by_default.estimator.window.graph.vision.slam) > 0
 
 
 @pytest.mark.parametrize(
@@ -97,7 +97,7 @@ def solve_whole(whole):
     """Gauss-Newton to convergence. Returns the last pose's covariance."""
     noise, variables = gtsam.noiseModel.Isotropic.Sigma(4, 1e-4), whole.variables
     gauge = gauge_factor(keys.pose(0), variables.motion(0).pose(), noise)
-    others = whole.factors([whole.imu, whole.state_priors, whole.calibration])
+    others = whole.factors_but_tracks() + whole.calibration.factors
     for inflation in (30, 5, *[1] * 8):
         graph = graph_of([*others, gauge, *visual_factors(whole, fitted(whole, inflation))])
         variables.values = variables.values.retract(graph.linearize(variables.values).optimize())
@@ -115,7 +115,7 @@ def test_the_smoother_agrees_with_a_batch_solve(window, tolerance_sigmas, monkey
     settings["priors"] = settings["priors"].model_copy(update={"time_offset_s": 1e-7})
     simulation = simulated(duration_s=6)
     batch = whole_window(simulation, 5, **settings)
-    batch.add_first_priors(batch.settings.priors.groundtruth, batch.variables.bias(0))
+    batch.imu.add_first_priors(batch.settings.priors.groundtruth, batch.variables.bias(0))
     covariance = solve_whole(batch)
 
     flown = fly(simulation, smoother={"window": window}, **settings, **FROM_TRUTH)
@@ -131,9 +131,9 @@ def test_the_smoother_agrees_with_a_batch_solve(window, tolerance_sigmas, monkey
 def test_no_observation_is_marginalised_twice(monkeypatch):
     uses, select = Counter(), Vision.select
 
-    def counting(vision, measurements, variables, fit, leaving):
-        landmarks = select(vision, measurements, variables, fit, leaving)
-        pixels = measurements.uv_px[vision.marginalised_tracks[fit.track]]
+    def counting(vision, leaving):
+        landmarks = select(vision, leaving)
+        pixels = vision.tracks.uv_px[vision.chosen.marginalised[vision.tested.track]]
         uses.update(pixel.tobytes() for pixel in pixels)
         return landmarks
 

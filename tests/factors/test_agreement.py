@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from flying import EXACT, fitted, imu_factor, shaken, simulated, visual_factors, whole_window
 
-from vio_gtsam._estimator.sensors.vision.per_observation import observations
+from vio_gtsam._estimator.sensors.vision.per_observation import PerObservationFactors
 from vio_gtsam._factors import keys
 from vio_gtsam._factors.adapters import graph_of
 from vio_gtsam._factors.elimination import DEPTH_DAMPING_M
@@ -53,7 +53,7 @@ def test_literal_and_batched_factors_give_the_same_reduced_system():
         damping = gtsam.noiseModel.Isotropic.Sigma(1, 1 / DEPTH_DAMPING_M)
         literal.append(gtsam.PriorFactorVector(key, rho, damping))
     key_of_track = keys.landmark(0) + np.arange(len(fit.usable))
-    seen = observations(fit, key_of_track, window.measurements, window.variables)
+    seen = PerObservationFactors.observations(window.vision.chosen, key_of_track)
     seen = seen._make(column[fit.usable[fit.track]] for column in seen)
     literal += ObservationFactors(vins_visual_residual, seen).factors(values, fej=True)
     shared = [key for key in list(batched.keys()) if key in graph_of(literal).keyVector()]
@@ -75,10 +75,10 @@ def test_a_slam_landmark_adds_its_conditional_and_nothing_else():
     fit = fitted(window)
     tracks = np.flatnonzero(fit.usable)[:15]
     (eliminated,) = visual_factors(window, fit)
-    window.variables.add_slam_landmarks(fit.track_id[tracks], fit.points_of(tracks))
+    window.vision.slam.add(window.variables.values, fit.track_id[tracks], fit.points_of(tracks))
     fit.slam_index[tracks] = range(len(tracks))
 
-    factors, new_keys = visual_factors(window, fit), window.variables.slam.key.tolist()
+    factors, new_keys = visual_factors(window, fit), window.vision.slam.key.tolist()
 
     order, n = gtsam.Ordering([*new_keys, *eliminated.keys()]), 3 * len(tracks)
     full = graph_of(factors).linearize(window.variables.values).augmentedHessian(order)

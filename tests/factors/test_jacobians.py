@@ -1,5 +1,7 @@
 """Every analytic Jacobian against a numerical one."""
 
+from functools import partial
+
 import gtsam
 import numpy as np
 import pytest
@@ -14,8 +16,8 @@ from flying import (
     whole_window,
 )
 
-from vio_gtsam._estimator.graph.gauge import Gauge
-from vio_gtsam._estimator.sensors.users import WorldFactors
+from vio_gtsam._estimator.sensors.custom import CustomSensor
+from vio_gtsam._estimator.sensors.gauge import Gauge
 from vio_gtsam._estimator.sensors.vision.per_observation import landmark_model
 from vio_gtsam._estimator.sensors.vision.views import view_jacobians, views_of
 from vio_gtsam._factors import keys
@@ -39,7 +41,7 @@ def assert_jacobian(factor, values, tolerance=1e-6):
 def window(request):
     """Two keyframes of a stereo rig, far from any optimum."""
     window = whole_window(simulated(duration_s=0.5, stereo=True), 5, factors={"imu": "vins"})
-    window.gauge = Gauge(window.settings, window.variables, None)
+    window.gauge = window.attach(partial(Gauge, covariance=None))
     window.variables.values = shaken(window.variables.values, 0.1, request.param)
     return window
 
@@ -64,7 +66,7 @@ def test_vins_visual(window):
         keys.pose(0),
         keys.pose(1),
         keys.extrinsic(0),
-        window.variables.add_landmark(np.array([0.3])),
+        window.vision.slam.new_variable(window.variables.values, np.array([0.3])),
     )
     factor = vins_visual_factor(*on, [0.1, -0.2, 1], [0.2, -0.1, 1], unit_noise(2))
     assert_jacobian(factor, window.variables.values)
@@ -87,7 +89,10 @@ def test_a_users_factor_in_the_local_frame(window):
         gtsam.GPSFactor(keys.pose(1), np.ones(3), noise),
         gtsam.PriorFactorVector(keys.velocity(1), np.ones(3), noise),
     ):
-        users, latest = WorldFactors(window.gauge, window), window.variables.values
+        users, latest = (
+            window.attach(partial(CustomSensor, gauge=window.gauge)),
+            window.variables.values,
+        )
         users.add(lambda _, factor=theirs: factor)
 
         def factor_at(values, users=users):
@@ -180,16 +185,19 @@ def test_the_batched_factor_has_the_gradient_of_the_true_cost(camera, stereo):
 def test_view_twists():
     """Exact at keyframes; between them the small lever of the path's curve is left out."""
     window = whole_window(simulated(duration_s=1.0, stereo=True, **EXACT), 5)
-    values, views = window.variables.values, views_of(window.measurements, window.variables)
+    values, views = (
+        window.variables.values,
+        views_of(window.vision.tracks, window.measurements, window.variables),
+    )
     R, p = views.motion.R_world_cam, views.motion.centre
-    columns, jacobians = view_jacobians(views, window.measurements, window.variables)
+    columns, jacobians = view_jacobians(views, window.numbers, values)
     analytic = np.zeros((len(R), 6, jacobians.direct_columns.max()))
     for view, (J, index) in enumerate(zip(*jacobians[:2], strict=True)):
         np.add.at(analytic[view].T, index.astype(int), J.T)
 
     def twists(moved):
         window.variables.values = moved
-        after = views_of(window.measurements, window.variables)
+        after = views_of(window.vision.tracks, window.measurements, window.variables)
         turn = log_so3(after.motion.R_world_cam @ R.swapaxes(1, 2))
         shift = after.motion.centre + after.origin_m - views.origin_m - p - np.cross(turn, p)
         return np.hstack([turn, shift]).ravel()
@@ -211,7 +219,7 @@ def test_the_imu_factor_follows_the_imu_matrices_as_a_new_preintegration_would()
     change = {keys.GYRO_MATRIX: rng.normal(0, 1e-3, 6), keys.ACCEL_MATRIX: rng.normal(0, 1e-3, 9)}
     moved = window.variables.values = nudged(window.variables.values, change)
 
-    window.imu.join(1, window.preintegrate(0, steps))
+    window.imu.join(1, window.imu.preintegrate(0, steps))
 
     exact = imu_factor(window).whitenedError(moved)
     assert np.linalg.norm(exact) > 1

@@ -14,14 +14,8 @@ from made_up_motion import flight, moved, rows_of
 
 from vio_gtsam._config.schema import EvaluationSettings
 from vio_gtsam._errors import InputError
-from vio_gtsam._estimator.results import (
-    CalibrationEstimate,
-    Estimate,
-    Event,
-    Frames,
-    Landmarks,
-    Status,
-)
+from vio_gtsam._estimator.graph.calibration import CalibrationEstimate
+from vio_gtsam._estimator.results import Estimate, Event, Frames, Landmarks, Status
 from vio_gtsam._evaluation.metrics import evaluate
 from vio_gtsam._report.live import LiveView
 from vio_gtsam._report.run_data import RunData, SampleFrame

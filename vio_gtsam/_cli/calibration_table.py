@@ -8,7 +8,7 @@ import gtsam
 import numpy as np
 from numpy.typing import ArrayLike
 
-from vio_gtsam._estimator.results import CalibrationEstimate
+from vio_gtsam._estimator.graph.calibration import CalibrationEstimate
 from vio_gtsam.cameras import DoubleSphere, ExtendedUnified
 
 _TURN = "Turn the rig back and forth about all three of its axes, one after another."

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import Any
 
-from vio_gtsam._estimator.parameters import parameters
 from vio_gtsam._pipeline.playback.history import RunResult
 
 _VERDICTS = {
@@ -53,7 +52,7 @@ def _poses(metrics: dict[str, Any]) -> str:
 
 def _calibration(result: RunResult) -> Iterator[str]:
     """Only what was estimated."""
-    for parameter in parameters(result.calibration, result._given_rig or result.calibration.rig):
+    for parameter in result.calibration.parameters(result._given_rig):
         if parameter.sigmas.any():
             yield f"{parameter.name} {parameter} {parameter.unit}".rstrip()
     if noise := result.calibration.imu_noise:

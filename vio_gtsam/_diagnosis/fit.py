@@ -3,44 +3,24 @@
 from collections.abc import Sequence
 
 from vio_gtsam._diagnosis.finding import Finding
-from vio_gtsam._estimator.health import Agreement
+from vio_gtsam._estimator.verdict import Verdict
 
 CHECK = "fit"
-_MOST_POOR_SHARE = 0.5  # of the keyframes
-_FEWEST_KEYFRAMES = 10
-_SETTINGS = {
-    "extrinsic": ("camera-to-IMU extrinsic", "estimate_extrinsics"),
-    "stereo_extrinsic": ("second camera's pose", "estimate_extrinsics"),
-    "time_offset": ("time offset", "estimate_time_offset"),
-    "clock_drift": ("clocks' rate", "estimate_time_offset"),
-    "readout": ("rolling shutter's readout time", "estimate_readout"),
-    "intrinsics": ("camera's intrinsics", "estimate_intrinsics"),
-    "gyro_matrix": ("gyro's scale", "estimate_imu_intrinsics"),
-    "accel_matrix": ("accelerometer's scale", "estimate_imu_intrinsics"),
-}
 # Faults of the recording that no calibration mends, the gravest first.
 _SPOILING = "saturation", "fixed spots", "vibration"
-
-
-def misfit(agreement: Agreement) -> str | None:
-    """How the measurements disagree, if they do."""
-    keyframes = max(agreement.keyframes, _FEWEST_KEYFRAMES)
-    if (share := agreement.rejecting / keyframes) > _MOST_POOR_SHARE:
-        return f"Many tracks disagree with the IMU in {share:.0%} of the keyframes."
-    if (share := agreement.straining / keyframes) > _MOST_POOR_SHARE:
-        return f"The IMU's errors are far above its noise in {share:.0%} of the keyframes."
-    return None
 
 
 def spoils_accelerometer(finding: Finding) -> bool:
     return finding.severity != "ok" and finding.check in ("saturation", "vibration")
 
 
-def fit_finding(agreement: Agreement, others: Sequence[Finding], family: str) -> Finding:
+def fit_finding(verdict: Verdict, others: Sequence[Finding], family: str) -> Finding:
     """`others` are the findings on the recording, and `family` that of the visual factors."""
-    symptom = misfit(agreement)
-    if agreement.held_wrongly:
-        parts, settings = zip(*map(_SETTINGS.__getitem__, agreement.held_wrongly), strict=True)
+    symptom = verdict.misfit
+    if verdict.held_wrongly:
+        parts, settings = zip(
+            *((part.title, part.setting) for part in verdict.held_wrongly), strict=True
+        )
         evidence = f"The data contradict what is held constant: the {', the '.join(parts)}."
         remedy = " ".join(f"Set calibration.{name}: auto." for name in dict.fromkeys(settings))
         return Finding("warning", CHECK, evidence, remedy)

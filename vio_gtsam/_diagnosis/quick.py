@@ -34,7 +34,7 @@ def quick_findings(recording: Recording, dataset: DatasetSettings = AS_RECORDED)
 
 def calibration_findings(rig: Rig) -> list[Finding]:
     positions_m = [camera.T_body_cam[:3, 3] for camera in rig.cameras]
-    findings = [_noise(rig.imu), _lever(float(np.linalg.norm(positions_m[0])))]
+    findings = [_noise(rig.imu), *(_lever(float(np.linalg.norm(p))) for p in positions_m[:1])]
     if len(positions_m) > 1:
         findings.append(_baseline(float(np.linalg.norm(positions_m[1] - positions_m[0]))))
     return findings

@@ -27,10 +27,11 @@ class MotionWatcher:
     def __init__(
         self, rig: Rig, imu: ImuSamples, dataset: DatasetSettings = remedies.AS_RECORDED
     ) -> None:
-        self.done = False
+        self.done = not rig.cameras
         self._rig, self.imu, self._dataset = rig, imu, dataset
         self._counts, self._last_ns = FeatureCounts(), 0
-        self._turns = CameraTurns(rig.cameras[0].model, _SPAN_S)
+        if rig.cameras:
+            self._turns = CameraTurns(rig.cameras[0].model, _SPAN_S)
 
     def add(self, frame: TrackedFrame) -> list[Finding]:
         """The verdict, for the one frame that completes it; otherwise nothing."""
@@ -50,6 +51,8 @@ class MotionWatcher:
 
     def collect(self, frame: TrackedFrame) -> bool:
         """Take a frame without judging. True if it ends a span that is kept."""
+        if self.done or (frame.exposed is not None and 0 not in frame.exposed):
+            return False
         own = frame.camera == 0
         self._counts.add_frame(int(own.sum()))
         self._last_ns = frame.t_ns

@@ -1,5 +1,6 @@
 """The streaming core: IMU samples and tracked frames in, a state for every frame out."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -7,18 +8,22 @@ import numpy as np
 
 from vio_gtsam._config.estimator import EstimatorSettings
 from vio_gtsam._errors import InputError, gist
-from vio_gtsam._estimator.calibration_news import CalibrationNews
-from vio_gtsam._estimator.graph.calibration import imu_intrinsics
+from vio_gtsam._estimator.graph.calibration import CalibrationEstimate
 from vio_gtsam._estimator.graph.graph import Graph
-from vio_gtsam._estimator.graph.measurements import Frame, FrameClock, features_of
-from vio_gtsam._estimator.health import Agreement, DivergedError
+from vio_gtsam._estimator.graph.measurements import Frame, Reading
+from vio_gtsam._estimator.graph.sensor import DivergedError
 from vio_gtsam._estimator.initialisation import Initialiser
 from vio_gtsam._estimator.initialisation.start import NotYetError, known_start
-from vio_gtsam._estimator.results import CalibrationEstimate, Estimate, Event, Landmarks, Status
+from vio_gtsam._estimator.news import CalibrationNews
+from vio_gtsam._estimator.results import Estimate, Event, Landmarks, Status
+from vio_gtsam._estimator.sensors.custom import CustomSensor
 from vio_gtsam._estimator.sensors.imu.buffer import LONGEST_PAUSE_NS, MIN_STEP_NS, ImuBuffer
+from vio_gtsam._estimator.sensors.imu.calibration import imu_intrinsics
 from vio_gtsam._estimator.sensors.imu.propagation import Anchor
+from vio_gtsam._estimator.sensors.vision.frames import FrameMaker
 from vio_gtsam._estimator.sliding_window import SlidingWindow
 from vio_gtsam._estimator.solution import Listener
+from vio_gtsam._estimator.verdict import Verdict
 from vio_gtsam._factors.priors import gauge_error
 from vio_gtsam._geometry import UP, exp_so3, transform
 from vio_gtsam._timings import Timings
@@ -67,10 +72,11 @@ class Estimator:
         initial_state: State | None = None,
         timings: Timings | None = None,
         listener: Listener | None = None,
+        custom: Sequence[type[CustomSensor]] = (),
     ) -> None:
         if settings.initialization.method == "groundtruth" and initial_state is None:
             raise InputError("initialization.method: groundtruth needs the first frame's state.")
-        self._rig, self._settings, self._listener = rig, settings, listener
+        self._rig, self._settings, self._listener, self._custom = rig, settings, listener, custom
         self._known = initial_state if settings.initialization.method == "groundtruth" else None
         self.imu, self.timings = ImuBuffer(), timings or Timings()
         self._initialiser = Initialiser(rig, settings, self.imu)
@@ -79,9 +85,10 @@ class Estimator:
         self._last_good: _LastGood | None = None
         self._previous: Frame | None = None
         self._interruption: _Restart | None = None
-        self._clock, self._news = FrameClock(), CalibrationNews(rig)
+        self._frames, self._news = FrameMaker(), CalibrationNews(rig)
         self.window: SlidingWindow | None = None
-        self.agreement = Agreement()
+        self.verdict = Verdict()
+        self.reached_ns = 0  # the latest frame, by the IMU's clock
 
     def imu_time_ns(self, t_ns: int) -> int:
         """A frame's instant by the IMU's clock. It needs the first sample at or after that."""
@@ -90,9 +97,11 @@ class Estimator:
         t_imu_ns = int(t_ns) + round(offset_s * 1e9)
         return max(t_imu_ns, self._previous.t_imu_ns + MIN_STEP_NS) if self._previous else t_imu_ns
 
-    def add_frame(self, tracked: TrackedFrame) -> Estimate:
+    def add_frame(self, tracked: TrackedFrame, readings: Sequence[Reading] = ()) -> Estimate:
+        """With the other sensors' `readings` that have come since the frame before."""
         self.timings.start()
         t_ns, t_imu_ns = int(tracked.t_ns), self.imu_time_ns(tracked.t_ns)
+        self.reached_ns = t_imu_ns
         if not self.imu.has_begun(t_imu_ns):
             if self._known:
                 raise InputError(
@@ -102,9 +111,7 @@ class Estimator:
             return Estimate(t_ns, Status.INITIALISING, waiting_for="the first IMU sample")
         since_ns = self._previous.t_imu_ns if self._previous else t_imu_ns - MIN_STEP_NS
         steps = self.imu.steps(max(since_ns, t_imu_ns - LONGEST_PAUSE_NS), t_imu_ns)
-        frame = Frame(
-            t_ns, t_imu_ns, steps, features_of(tracked, self._rig), self._clock.jitter_s(t_ns)
-        )
+        frame = self._frames.frame(tracked, self._rig, t_imu_ns, steps, tuple(readings))
         gap_events = self._gap_events(frame)
         self._previous = frame
         self.imu.forget_before(t_imu_ns)
@@ -117,13 +124,18 @@ class Estimator:
             estimate = self.window.track(frame) if self.window else self._initialise(frame)
         except DivergedError as cause:
             estimate = self._give_up(frame, str(cause))
+        except InputError:  # of a custom sensor
+            raise
         except _UPDATE_ERRORS as error:
             estimate = self._give_up(frame, f"an update failed ({gist(error)})")
         self._remember(estimate)
         events = gap_events + estimate.events
-        if estimate.is_keyframe:
+        if estimate.is_keyframe and (window := self.window):
             events += self._news.of(t_ns, self.calibration())
-        return replace(estimate, events=events) if events else estimate
+            held_wrongly = window.graph.calibration.held_wrongly
+            self.verdict.weigh(window.evidence, held_wrongly, window.solution.speed_sigma_m_s)
+        doubt = self.verdict.doubt(estimate)
+        return replace(estimate, events=events, doubt=doubt) if events or doubt else estimate
 
     def finish(self) -> tuple[State, ...]:
         """Hands on the keyframes that are still in the window, and returns their states."""
@@ -151,7 +163,7 @@ class Estimator:
             solution.state(number),
             frame.t_imu_ns - frame.t_ns,
             solution.newest_covariance(),
-            graph.imu_noise.in_use(),
+            graph.imu.noise.in_use(),
             imu_intrinsics(graph.rig.imu_intrinsics, solution.values),
         )
 
@@ -183,7 +195,7 @@ class Estimator:
             news = "recovered", f"Started again {start.how}, from the last good pose."
             gauge_covariance = last_good.at(frame.t_ns)[1][_YAW_AND_POSITION]
         self.window = SlidingWindow(
-            start, gauge_covariance, self.agreement, self.timings, self._listener
+            start, gauge_covariance, self._custom, self.timings, self._listener
         )
         first = self.window.first_estimate
         return replace(first, events=(Event(frame.t_ns, *news), *first.events))
@@ -215,7 +227,7 @@ class Estimator:
 
     def _note_interruption(self, t_ns: int, interruption: _Restart) -> tuple[Event, ...]:
         """The stamps may no longer tell how long ago the last good pose was."""
-        self._clock = FrameClock()
+        self._frames = FrameMaker()
         if good := self._last_good:
             unseen_ns = min(max(t_ns - good.state.t_ns, interruption.unseen_ns), LONGEST_PAUSE_NS)
             self._last_good = replace(good, state=replace(good.state, t_ns=t_ns - unseen_ns))

@@ -5,7 +5,7 @@ from enum import StrEnum
 
 import numpy as np
 
-from vio_gtsam.sensors import ImuNoise, Rig, State
+from vio_gtsam.sensors import State
 
 
 class Status(StrEnum):
@@ -13,7 +13,7 @@ class Status(StrEnum):
 
     INITIALISING = "initialising"  # no pose yet
     TRACKING = "tracking"
-    DEGRADED = "degraded"  # little or no help from the camera, or a gap in the IMU data
+    DEGRADED = "degraded"  # little or no help for the IMU, or a gap in its data
     LOST = "lost"  # starting again; the pose is the last good one
 
 
@@ -27,19 +27,32 @@ class Event:
 
 
 @dataclass(frozen=True)
+class EarthPose:
+    """The IMU's pose on the Earth, in WGS 84."""
+
+    latitude_deg: float
+    longitude_deg: float
+    altitude_m: float  # above the ellipsoid
+    R_enu_body: np.ndarray  # (3, 3) in east, north and up
+    covariance_enu: np.ndarray  # (3, 3) of the position, in m²
+
+
+@dataclass(frozen=True)
 class Estimate:
-    """The result of one camera frame. It uses no later measurement."""
+    """The result of one frame. It uses no later measurement."""
 
     t_ns: int  # the frame's own stamp
     status: Status
     state: State | None = None  # None while initialising
     covariance: np.ndarray | None = None  # (6, 6): x, y, z, then rotation about the world's axes
     is_keyframe: bool = False  # the smoother was updated on this frame
-    tracks: int = 0  # tracks in this frame
+    tracks: int = 0  # tracks in this frame, of the camera that sees most
     inliers: int = 0  # tracks that passed the gates at the latest keyframe
     waiting_for: str = ""  # while initialising or lost: what is missing, with value and threshold
     smoothed: tuple[State, ...] = ()  # keyframes that left the window, in time order
     events: tuple[Event, ...] = ()
+    doubt: str = ""  # why the pose is not to be trusted, if it is not
+    earth: EarthPose | None = None  # with GNSS, once the heading is known
 
 
 @dataclass(frozen=True)
@@ -54,25 +67,6 @@ class Frames:
 
 
 @dataclass(frozen=True)
-class CalibrationEstimate:
-    """The rig as now estimated. A sigma is zero for what is not estimated."""
-
-    rig: Rig
-    rotation_sigma_rad: np.ndarray  # (cameras, 3), about the camera's axes
-    translation_sigma_m: np.ndarray  # (cameras, 3), along the camera's axes
-    time_offset_sigma_s: float
-    clock_drift: float = 0.0  # the time offset's change per second
-    clock_drift_sigma: float = 0.0
-    readout_sigma_s: float = 0.0
-    # (cameras, 5): the focal length's, relative; those of cx and cy; two of the distortion's
-    intrinsics_sigma: np.ndarray | None = None
-    gyro_matrix_sigma: np.ndarray | None = None  # (3, 3)
-    accel_matrix_sigma: np.ndarray | None = None  # (3, 3)
-    imu_noise: ImuNoise | None = None  # as taken from the data
-    corrected: tuple[str, ...] = ()  # the parts that were farther off than in a good calibration
-
-
-@dataclass(frozen=True)
 class Landmarks:
     """The well-triangulated points of the window."""
 
@@ -82,9 +76,10 @@ class Landmarks:
 
 @dataclass(frozen=True)
 class KeyframeKeys:
-    """The GTSAM keys of one keyframe's variables."""
+    """The GTSAM keys of the state at one instant."""
 
     t_ns: int
     pose: int  # Pose3, T_world_body
     velocity: int  # 3-vector in the world frame
     bias: int  # imuBias.ConstantBias
+    calibration: tuple[int, ...] = ()  # vectors: those of a `CustomSensor`, in its order

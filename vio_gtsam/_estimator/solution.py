@@ -6,17 +6,18 @@ from dataclasses import dataclass
 import gtsam
 import numpy as np
 
-from vio_gtsam._estimator.graph.gauge import Gauge
 from vio_gtsam._estimator.graph.graph import Graph
-from vio_gtsam._estimator.graph.measurements import Keyframe
-from vio_gtsam._estimator.graph.variables import Covariance
-from vio_gtsam._estimator.results import Landmarks
+from vio_gtsam._estimator.graph.measurements import Frame, Keyframe
+from vio_gtsam._estimator.graph.variables import Covariance, Datum
+from vio_gtsam._estimator.results import EarthPose, Estimate, Landmarks, Status
 from vio_gtsam._estimator.sensors.imu.preintegration import Preintegration
 from vio_gtsam._estimator.sensors.imu.propagation import in_ros_order
-from vio_gtsam._estimator.sensors.vision.triangulation import TrackFit
 from vio_gtsam._factors import keys
 from vio_gtsam._factors.priors import nullspace
+from vio_gtsam._geometry import moved
 from vio_gtsam.sensors import State
+
+_STILL = np.zeros(3)
 
 
 @dataclass(frozen=True)
@@ -36,19 +37,43 @@ class FinishedKeyframe:
 Listener = Callable[[FinishedKeyframe], None]
 
 
+class _View:
+    """The window as it is seen from a datum."""
+
+    def __init__(self, datum: Datum, values: gtsam.Values, covariance: np.ndarray) -> None:
+        """`covariance` (19, 19) is of the newest state and the datum."""
+        self.T_datum_local, self.covariance = datum.T_datum_local(values), covariance
+        self._pivot_m, self._tied = datum.pivot_m(values), datum.tied
+
+    def by_datum(self, T_local_body: np.ndarray, v_local: np.ndarray = _STILL) -> np.ndarray:
+        """(9, 4) of a pose's tangent and a velocity."""
+        return -nullspace(T_local_body, v_local, self._pivot_m) * self._tied
+
+    def pose_covariance(
+        self, T_local_body: np.ndarray, by_state: np.ndarray, added: np.ndarray
+    ) -> np.ndarray:
+        """(6, 6) in ROS order, of a pose that follows the newest state by `by_state` (6, 15)."""
+        jacobian = np.concatenate([by_state, self.by_datum(T_local_body)[:6]], axis=1)
+        in_body = jacobian @ self.covariance @ jacobian.T + added
+        return in_ros_order(in_body, self.T_datum_local @ T_local_body)
+
+
 class Solution:
-    def __init__(self, graph: Graph, gauge: Gauge, fit: TrackFit, covariance: Covariance) -> None:
+    def __init__(self, graph: Graph, world: Datum, covariance: Covariance) -> None:
         self.keyframes = {keyframe.number: keyframe for keyframe in graph.measurements.keyframes}
         self.values, self.covariance = graph.variables.values, covariance
-        t_ns, noise = graph.newest.frame.t_ns, graph.imu_noise.as_estimated()
-        self.calibration = graph.calibration.estimate(graph.variables, covariance, t_ns, noise)
-        self.T_world_local = gauge.T_world_local(self.values)
-        self._fit, self._pivot_m, self._tied = fit, gauge.pivot_m(self.values), gauge.tied
-
-        newest = graph.newest.number
-        self.velocity_covariance = covariance.of(keys.velocity(newest))
+        newest, noise = graph.newest.number, graph.imu.noise.as_estimated()
+        self.calibration = graph.calibration.estimate(covariance, graph.newest.frame.t_ns, noise)
+        self._fit, self._inliers = graph.vision.tested, graph.vision.inliers
         self._motion, self._bias = graph.variables.motion(newest), graph.variables.bias(newest)
-        self._newest_covariance = covariance.of(*keys.state(newest), keys.WORLD)
+        self.speed_sigma_m_s = float(np.sqrt(covariance.of(keys.velocity(newest)).trace()))
+
+        def view(datum: Datum) -> _View:
+            return _View(datum, self.values, covariance.of(*keys.state(newest), datum.key))
+
+        earths = (earth for sensor in graph.sensors if (earth := sensor.earth()))
+        self._world, self._earth = view(world), next(((e, view(e)) for e in earths), None)
+        self.T_world_local = self._world.T_datum_local
 
     def state(self, number: int) -> State:
         pose, velocity, bias = keys.state(number)
@@ -57,42 +82,52 @@ class Solution:
         return self._in_world(t_ns, motion, self.values.atConstantBias(bias))
 
     def landmarks(self) -> Landmarks:
+        if not self._fit:
+            return Landmarks(np.empty(0, np.int64), np.empty((0, 3)))
         track_id, p_local = self._fit.well_triangulated()
-        T = self.T_world_local
-        return Landmarks(track_id, p_local @ T[:3, :3].T + T[:3, 3])
+        return Landmarks(track_id, moved(self.T_world_local, p_local))
 
-    def predict(self, t_ns: int, preintegration: Preintegration) -> tuple[State, np.ndarray]:
-        """The state after the newest keyframe, and its pose covariance (6, 6) in ROS order."""
+    def estimate(self, frame: Frame, status: Status, preintegration: Preintegration) -> Estimate:
+        """The IMU carries the newest keyframe on to the frame."""
         by_motion, by_bias = np.zeros((9, 9), order="F"), np.zeros((9, 6), order="F")
         motion = preintegration.pim.predict(self._motion, self._bias, by_motion, by_bias)
         # A NavState's tangent has the velocity in body axes.
         by_velocity = by_motion[:6, 6:] @ self._motion.attitude().matrix().T
-        by_world = self._pose_by_world(motion.pose().matrix())
-        jacobian = np.concatenate([by_motion[:6, :6], by_velocity, by_bias[:6], by_world], axis=1)
-        in_body = jacobian @ self._newest_covariance @ jacobian.T
-        in_body += preintegration.pim.residualCovariance()[:6, :6]
-        state = self._in_world(t_ns, motion, self._bias)
-        return state, in_ros_order(in_body, state)
+        by_state = np.concatenate([by_motion[:6, :6], by_velocity, by_bias[:6]], axis=1)
+        pose = motion.pose().matrix(), by_state, preintegration.pim.residualCovariance()[:6, :6]
+        earth = None
+        if self._earth:
+            datum, view = self._earth
+            T, covariance = view.T_datum_local @ pose[0], view.pose_covariance(*pose)
+            earth = EarthPose(*datum.geodetic(T[:3, 3]), T[:3, :3], covariance[:3, :3])
+        return Estimate(
+            frame.t_ns,
+            status,
+            self._in_world(frame.t_ns, motion, self._bias),
+            self._world.pose_covariance(*pose),
+            tracks=frame.tracks,
+            inliers=self._inliers,
+            earth=earth,
+        )
 
     def newest_covariance(self) -> np.ndarray:
         """(15, 15): rotation, position and velocity in body axes, then both biases."""
         T, jacobian = self._motion.pose().matrix(), np.eye(15, 19)
-        jacobian[:9, 15:] = -nullspace(T, self._motion.velocity(), self._pivot_m) * self._tied
+        jacobian[:9, 15:] = self._world.by_datum(T, self._motion.velocity())
         jacobian[6:9] = T[:3, :3].T @ jacobian[6:9]
-        return jacobian @ self._newest_covariance @ jacobian.T
+        return jacobian @ self._world.covariance @ jacobian.T
 
     def finished(self, number: int) -> FinishedKeyframe:
         keyframe, state, pose = self.keyframes[number], self.state(number), keys.pose(number)
-        jacobian = np.hstack([np.eye(6), self._pose_by_world(self.values.atPose3(pose).matrix())])
+        by_world = self._world.by_datum(self.values.atPose3(pose).matrix())[:6]
+        jacobian = np.hstack([np.eye(6), by_world])
         in_body = jacobian @ self.covariance.of(pose, keys.WORLD) @ jacobian.T
-        every = self.landmarks()
-        seen = np.isin(every.track_id, keyframe.frame.features[0].track_id)
+        every, lately = self.landmarks(), keyframe.frames[-1 - len(keyframe.frame.idle) :]
+        ids = [every.track_id[:0], *(seen.track_id for f in lately for seen in f.features)]
+        seen = np.isin(every.track_id, np.concatenate(ids))
         landmarks = Landmarks(every.track_id[seen], every.p_world_m[seen])
-        return FinishedKeyframe(keyframe, state, in_ros_order(in_body, state), landmarks, self)
-
-    def _pose_by_world(self, T_local_body: np.ndarray) -> np.ndarray:
-        """(6, 4). Where nothing ties the two frames, covariances stay local."""
-        return -nullspace(T_local_body, np.zeros(3), self._pivot_m)[:6] * self._tied
+        covariance = in_ros_order(in_body, state.T_world_body)
+        return FinishedKeyframe(keyframe, state, covariance, landmarks, self)
 
     def _in_world(
         self, t_ns: int, motion: gtsam.NavState, bias: gtsam.imuBias.ConstantBias

@@ -37,7 +37,7 @@ DEPTH_DAMPING_M = 1e-4  # 1/σ of ρ; only keeps a track without baseline invert
 
 
 class LensTables(NamedTuple):
-    """`Lens.table` of each camera. View v is of camera v % cameras."""
+    """`Lens.table` of each camera."""
 
     tables: np.ndarray  # (cameras, side, side, 16)
     reach: np.ndarray  # (cameras,)
@@ -47,7 +47,7 @@ class ViewJacobians(NamedTuple):
     """How V views depend on the unknowns δ, to which a 1 is appended.
 
     A view's twist is by_unknown·δ[columns]. The readout time, its lens and the 1 are
-    δ[direct_columns]. Views that share their first column share all `columns`.
+    δ[direct_columns]. Views that share their first and last columns share all `columns`.
     """
 
     by_unknown: np.ndarray  # (V, 6, K)
@@ -96,7 +96,9 @@ def error_rows(
             scale, length = sqrt_weight[i] * rays.sqrt_information[view], math.sqrt(dot(d, d))
             r1, r2, a1, a2 = sphere_error(d, row_of(rays.u_world, i), scale)
             # At the measured bearing, the slopes would favour a lens that shrinks the noise.
-            expected, camera = in_axes(camera_axes, scaled(1 / length, d)), view % len(reach)
+            ray = direction(axes, landmark, plus(anchor, -1.0, row_of(motion.centre, view)))
+            expected = in_axes(camera_axes, scaled(1 / math.sqrt(dot(ray, ray)), ray))
+            camera = motion.camera[view]
             _look_up(tables, camera, reach[camera], expected, lens)
             # A camera twist changes d by point × θ − ρ·t, where point is the position times ρ.
             d_per_s = plus(
@@ -152,13 +154,18 @@ def eliminate(
             for m in range(_TWIST, _ROW_SIZE):
                 for axis, value in enumerate(plus(scaled(rows[n, 0, m], j1), rows[n, 1, m], j2)):
                     S[track, axis, direct_columns[view, m - _TWIST]] += value
-            if n + 1 == start[track + 1] or columns[views[n + 1], 0] != columns[view, 0]:
+            if n + 1 == start[track + 1] or not _are_alike(columns, views[n], views[n + 1]):
                 for k in range(columns.shape[1]):
                     for axis in range(3):
                         S[track, axis, columns[view, k]] += pending[axis, k]
                         pending[axis, k] = 0.0
         _whiten(cholesky(H), R[track], S[track])
     return R, S
+
+
+@kernel
+def _are_alike(columns: np.ndarray, view: int, other: int) -> bool:
+    return columns[view, 0] == columns[other, 0] and columns[view, -1] == columns[other, -1]
 
 
 @kernel

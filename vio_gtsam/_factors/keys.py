@@ -5,12 +5,12 @@ from collections.abc import Iterable
 import gtsam
 import numpy as np
 
-_POSE, _VELOCITY, _BIAS, _MIDWAY, _LANDMARK, _EXTRINSIC, _LENS = (
-    gtsam.symbol(letter, 0) for letter in "xvbmlck"
+_POSE, _VELOCITY, _BIAS, _MIDWAY, _LANDMARK, _EXTRINSIC, _LENS, _OFFSET, _READOUT = (
+    gtsam.symbol(letter, 0) for letter in "xvbmlcktr"
 )
-TIME_OFFSET: int = gtsam.symbol("t", 0)  # (1,) seconds, at the first keyframe
-CLOCK_DRIFT: int = gtsam.symbol("t", 1)  # (1,) the offset's change per second
-READOUT: int = gtsam.symbol("t", 2)  # (1,) seconds
+_CALIBRATION, _EARTH, _FIX_ERROR = (gtsam.symbol(letter, 0) for letter in "seg")
+TIME_OFFSET: int = _OFFSET  # (1,) seconds, at the first keyframe
+CLOCK_DRIFT: int = gtsam.symbol("d", 0)  # (1,) the offset's change per second
 GYRO_MATRIX: int = gtsam.symbol("i", 0)  # (6,) its lower triangle
 ACCEL_MATRIX: int = gtsam.symbol("i", 1)  # (9,)
 WORLD: int = gtsam.symbol("w", 0)  # (4,) yaw and position of the world in the local frame
@@ -39,6 +39,29 @@ def midway_error(keyframe: int) -> int:
 
 def lens(camera: int) -> int:
     return _LENS + camera
+
+
+def time_offset(camera: int) -> int:
+    """(1,) seconds: the first camera's to the IMU; of another, what it adds to that."""
+    return _OFFSET + camera
+
+
+def readout(camera: int) -> int:
+    return _READOUT + camera
+
+
+def calibration(number: int) -> int:
+    """For a calibration variable that needs no key of its own."""
+    return _CALIBRATION + number
+
+
+def earth(keyframe: int) -> int:
+    return _EARTH + keyframe
+
+
+def fix_error(keyframe: int) -> int:
+    """(3,) the part of a receiver's error that lasts, in east, north and up."""
+    return _FIX_ERROR + keyframe
 
 
 def landmark(number: int) -> int:

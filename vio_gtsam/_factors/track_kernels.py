@@ -60,6 +60,7 @@ class ViewMotion(NamedTuple):
     velocity: np.ndarray  # (V, 3) of the centre
     turn_rate: np.ndarray  # (V, 3)
     turn_acceleration: np.ndarray  # (V, 3)
+    camera: np.ndarray  # (V,)
 
 
 @kernel

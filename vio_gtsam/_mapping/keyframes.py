@@ -4,14 +4,13 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from vio_gtsam._estimator.graph.measurements import Features, Frame
+from vio_gtsam._estimator.graph.measurements import NO_FEATURES, Frame
 from vio_gtsam._estimator.solution import Solution
 from vio_gtsam._factors import keys
 from vio_gtsam._geometry import UP, skew
 from vio_gtsam._mapping.pose_graph import FROM_ROS_ORDER, Edge, difference
 from vio_gtsam.sensors import ImuNoise, State
 
-NO_FEATURES = Features(np.empty(0, np.int64), np.empty((0, 2)), np.empty((0, 3)))
 _FRAME_PERIOD_NS = 95_000_000  # closer frames repeat each other's errors more than they add
 
 

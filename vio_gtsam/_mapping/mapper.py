@@ -128,7 +128,7 @@ class Mapper:
 
     def _note_noises(self, graph: Graph) -> None:
         """The refinement weights each keyframe's measurements as the odometry has learned to."""
-        rests, imu_noise = graph.factors([graph.standstill]), graph.imu_noise.as_estimated()
+        rests, imu_noise = graph.factors([graph.standstill]), graph.imu.noise.as_estimated()
         sigmas_m_s = {rest.keys()[-1]: rest.noiseModel().sigmas()[0] for rest in rests}
         for number in graph.numbers:
             keyframe = self.keyframes[self._first_of_start + number]

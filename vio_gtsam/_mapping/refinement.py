@@ -3,7 +3,6 @@
 import logging
 import time
 from collections.abc import Iterator
-from copy import copy
 from dataclasses import dataclass, replace
 from itertools import groupby
 
@@ -13,11 +12,12 @@ import numpy as np
 from vio_gtsam._config.estimator import EstimatorSettings
 from vio_gtsam._config.schema import Config
 from vio_gtsam._errors import EstimationError
-from vio_gtsam._estimator.graph.calibration_priors import CalibrationPriors
-from vio_gtsam._estimator.graph.gauge import gauge_noise
+from vio_gtsam._estimator.graph.calibration import CalibrationEstimate
 from vio_gtsam._estimator.graph.graph import Graph
-from vio_gtsam._estimator.graph.variables import Covariance, Variables
-from vio_gtsam._estimator.results import CalibrationEstimate, Landmarks
+from vio_gtsam._estimator.graph.priors import CalibrationPriors
+from vio_gtsam._estimator.graph.variables import Covariance
+from vio_gtsam._estimator.results import Landmarks
+from vio_gtsam._estimator.sensors.gauge import gauge_noise
 from vio_gtsam._estimator.solvers.batch import solve
 from vio_gtsam._estimator.solvers.sparse_batch import Part, sparse_model_at
 from vio_gtsam._factors import keys
@@ -62,17 +62,17 @@ class _WholeProblem:
         states = [key for section in self.sections for key in section.insert_states(self.start)]
         loaded = mapper.loaded.places if mapper.loaded else ()
         self.landmarks = merge_landmarks(self.sections, loaded, self.start)
-        calibration = self.odometry.variables.calibration_keys
+        last = self.sections[-1].graph
+        calibration = last.calibration.keys
         # In this order, elimination fills in no more than a band and a border.
         self.unknowns = self.landmarks + [k for k in states if k not in calibration] + calibration
-        last = self.sections[-1].graph
-        self.calibration = _freed(last.variables, mapper.graphs)
-        self._priors = graph_of(last.factors([self.calibration]))
+        self.calibration = _freed(last, mapper.graphs)
+        self._priors = graph_of(self.calibration.factors)
 
     def parts(self, values: gtsam.Values) -> Iterator[Part]:
         self._linearisations += 1
         chi2 = 2 * self._priors.error(values)
-        calibration = values.extract(self.odometry.variables.calibration_keys)
+        calibration = values.extract(self.calibration.keys)
         yield Part(self._priors, calibration, {key: key for key in calibration.dims()}, set())
         for index, section in enumerate(self.sections):
             self._tell(index)
@@ -149,7 +149,7 @@ def refine(
     try:
         limits = _FIRST_DAMPING, tolerance_chi2, _MAX_ITERATIONS
         result = solve(problem, problem.start, gauge, *limits, sparse_model_at, stall_chi2)
-        wanted = problem.odometry.variables.calibration_keys
+        wanted = problem.calibration.keys
         covariance = result.model.covariance(wanted) if with_sigmas else None
     except np.linalg.LinAlgError as error:
         raise EstimationError("the measurements do not determine the keyframes") from error
@@ -157,7 +157,7 @@ def refine(
     poses, states, landmarks = [], {}, {}
     for section in problem.sections:
         fit = section.fit(result.closer or result.values)
-        poses.append(section.poses(fit))
+        poses.append(section.poses())
         seen = Landmarks(*fit.well_triangulated())
         for number in range(section.is_continued, len(section.keyframes)):
             node = section.keyframes[number].node
@@ -179,24 +179,25 @@ def refine(
     )
 
 
-def _freed(variables: Variables, odometries: list[Graph]) -> CalibrationPriors:
+def _freed(last: Graph, odometries: list[Graph]) -> CalibrationPriors:
     """A part that the odometry held as good may now move, within a good calibration's errors."""
-    rough, freed = {key for graph in odometries for key in graph.calibration.rough}, copy(variables)
-    freed.calibration = []
-    for part in variables.calibration:
+    rough, parts = {key for graph in odometries for key in graph.calibration.rough}, []
+    for part in last.calibration.variables:
         if part.estimate == "auto":
-            sigmas = part.rough_sigmas if part.key in rough else part.good_sigmas
-            part = replace(part, estimate=True, rough_sigmas=sigmas)
-        freed.calibration.append(part)
-    return CalibrationPriors(freed)
+            sigmas = part.sigmas if part.key in rough else part.good_sigmas
+            part = replace(part, estimate=True, sigmas=sigmas)
+        parts.append(part)
+    freed = CalibrationPriors(last.variables)
+    freed.add(parts)
+    return freed
 
 
 def _calibration(problem: _WholeProblem, covariance: Covariance | None) -> CalibrationEstimate:
     """As at the last keyframe. Without a covariance, the sigmas are zero."""
     graph, odometry = problem.sections[-1].graph, problem.odometry
     if covariance is None:
-        columns = keys.columns(graph.variables.calibration_keys, graph.variables.values)
+        columns = keys.columns(graph.calibration.keys, graph.variables.values)
         size = max(part.stop for part in columns.values())
         covariance = Covariance(np.zeros((size, size)), columns)
-    t_ns, noise = graph.newest.frame.t_ns, odometry.imu_noise.as_estimated()
-    return problem.calibration.estimate(graph.variables, covariance, t_ns, noise)
+    t_ns, noise = graph.newest.frame.t_ns, odometry.imu.noise.as_estimated()
+    return problem.calibration.estimate(covariance, t_ns, noise)

@@ -1,4 +1,4 @@
-"""A recording cut into sections, each a window with the estimator's own factor sources.
+"""A recording cut into sections, each a window with the estimator's own sensors.
 
 Neighbouring sections share a keyframe. A landmark that only one section sees is eliminated inside
 it, as in the smoother. One that several see is a variable of the whole problem.
@@ -15,18 +15,19 @@ import numpy as np
 
 from vio_gtsam._config.estimator import EstimatorSettings, ImuSettings
 from vio_gtsam._estimator.graph.graph import Graph
+from vio_gtsam._estimator.graph.instants import instants_at
 from vio_gtsam._estimator.graph.measurements import Features, Frame
 from vio_gtsam._estimator.sensors.imu.noise import ImuNoiseModel
-from vio_gtsam._estimator.sensors.standstill import velocity_about_camera
+from vio_gtsam._estimator.sensors.vision.lens import bearings
 from vio_gtsam._estimator.sensors.vision.triangulation import TrackFit
+from vio_gtsam._estimator.sensors.vision.views import midway_errors
 from vio_gtsam._estimator.solvers.sparse_batch import Part
 from vio_gtsam._factors import keys
 from vio_gtsam._factors.adapters import graph_of
-from vio_gtsam._factors.priors import velocity_prior
 from vio_gtsam._factors.track_kernels import Points
-from vio_gtsam._geometry import inverse, median, transform
+from vio_gtsam._geometry import median, transform
 from vio_gtsam._mapping.keyframes import MapKeyframe, without_features
-from vio_gtsam.sensors import State, Trajectory
+from vio_gtsam.sensors import Rig, State, Trajectory
 
 _TOLERATED_MEDIAN_CHI = 1.3  # a little above that of pure noise
 _MAX_NOISE_INFLATION = 16.0
@@ -61,29 +62,31 @@ class MapSection:
             own = _with_sightings(segments[slot][-1], keyframes[slot], self.tracked_id)
             segments[slot] = (*segments[slot][:-1], own)
 
+        segments = [tuple(_with_bearings(f, odometry.rig) for f in frames) for frames in segments]
+
         self.graph = graph = Graph(odometry.rig, settings, segments[:1], states[0])
         graph.variables.first_ns = odometry.variables.first_ns
         graph.vision.noise_px = median(np.array([keyframe.noise_px for keyframe in keyframes]))
         values = graph.variables.values
-        for key in graph.variables.calibration_keys:
+        for key in graph.calibration.keys:
             values.update(key, _getter(key)(odometry.variables.values, key))
         for number, (frames, state) in enumerate(zip(segments[1:], states[1:], strict=True), 1):
             if noise := keyframes[number].imu_noise:
-                graph.imu_noise = ImuNoiseModel(noise, _AS_STATED)
-            graph.add_keyframe(frames, graph.preintegrate(number - 1, [f.steps for f in frames]))
+                graph.imu.noise = ImuNoiseModel(noise, _AS_STATED)
+            graph.add_keyframe(
+                frames, graph.imu.preintegrate(number - 1, [f.steps for f in frames])
+            )
             graph.variables.set_motion(number, state.T_world_body, state.v_world_m_s)
             bias = gtsam.imuBias.ConstantBias(state.accel_bias_m_s2, state.gyro_bias_rad_s)
             values.update(keys.bias(number), bias)
         for number in range(is_continued, len(keyframes)):
             if sigma_m_s := keyframes[number].rest_sigma_m_s:
-                v_body = velocity_about_camera(graph.measurements, graph.variables, number)
-                graph.standstill.add(velocity_prior(number, v_body, sigma_m_s))
+                graph.standstill.rest(number, sigma_m_s)
         if not is_continued:
-            graph.add_first_priors(settings.priors, gtsam.imuBias.ConstantBias())
+            graph.imu.add_first_priors(settings.priors, gtsam.imuBias.ConstantBias())
 
-        calibration = graph.variables.calibration_keys
+        calibration = graph.calibration.keys
         self._whole_key = {key: key + first * (key not in calibration) for key in values.dims()}
-        self._sources = [graph.imu, graph.standstill, graph.state_priors]
         self._noise_inflation, self._weights, self._worst_chi = 1.0, np.empty(0), np.empty(0)
         self._sighted_keys: set[int] = set()
 
@@ -97,12 +100,11 @@ class MapSection:
 
     def share(self, track_id: np.ndarray, points: Points, whole_keys: list[int]) -> None:
         """Ties some of its tracks to landmarks of the whole problem."""
-        slam = self.graph.variables.slam
-        self.graph.variables.add_slam_landmarks(track_id, points)
+        slam, tracks = self.graph.vision.slam, self.graph.vision.tracks
+        slam.add(self.graph.variables.values, track_id, points)
         self._whole_key |= zip(slam.key.tolist(), whole_keys, strict=True)
         self._sighted_keys = set(slam.key[~np.isin(track_id, self.tracked_id)].tolist())
-        measurements = self.graph.measurements
-        measurements.discard(~np.isin(measurements.track_id, np.append(self.tracked_id, track_id)))
+        tracks.discard(~np.isin(tracks.track_id, np.append(self.tracked_id, track_id)))
 
     def fit(self, whole: gtsam.Values | None = None) -> TrackFit:
         """At the whole problem's values, or else at those that it has."""
@@ -111,10 +113,9 @@ class MapSection:
             for key, whole_key in self._whole_key.items():
                 variables.values.update(key, _getter(key)(whole, whole_key))
             # With nothing marginalised, the first estimate is always the latest.
-            variables.slam.first = variables.slam.first._replace(
-                landmark=variables.slam_estimates()
-            )
-        return graph.vision.fit(graph.measurements, variables, self._noise_inflation)
+            slam = graph.vision.slam
+            slam.first = slam.first._replace(landmark=slam.estimates(variables.values))
+        return graph.vision.fit(self._noise_inflation)
 
     def linearised(self, whole: gtsam.Values) -> tuple[Part, float]:
         """And its cost. The pixel noise follows the errors, so that the gates close gradually."""
@@ -129,28 +130,29 @@ class MapSection:
         fit = _with_strayed_landmarks(fit, ~np.isin(fit.track_id, self.tracked_id))
         self._weights = fit.fitted.sqrt_weight * fit.usable[fit.track]
         self._worst_chi = np.maximum(2 * fit.chi, _WORST_CHI)
-        # A source of its own, or the section would keep the fit and its memory.
+        # A copy, or the section would keep the fit and its memory.
         vision = copy(graph.vision)
-        vision.select(graph.measurements, graph.variables, fit, [])
-        others = graph.factors(self._sources)
-        factors = graph_of(others + graph.factors([vision]))
+        vision.use(fit)
+        others = graph.factors_but_tracks()
+        factors = graph_of(others + vision.track_factors([]))
         part = Part(factors, graph.variables.values, self._whole_key, self._sighted_keys)
         return part, self._chi2(fit, others)
 
     def chi2(self, whole: gtsam.Values) -> float:
         """With the weights of the latest linearisation."""
         fit = self.fit(whole)
-        return self._chi2(fit, self.graph.factors(self._sources))
+        return self._chi2(fit, self.graph.factors_but_tracks())
 
-    def poses(self, fit: TrackFit) -> Trajectory:
+    def poses(self) -> Trajectory:
         """The body's, at its frames' exposures."""
-        graph, views = self.graph, fit.views
-        own = slice(
-            self.is_continued * graph.measurements.cameras, None, graph.measurements.cameras
+        rows, variables = self.graph.measurements.rows[self.is_continued :], self.graph.variables
+        late_s, numbers = (
+            variables.time_offset_s(rows["t_ns"]) - rows["offset_s"],
+            self.graph.numbers,
         )
-        T_map_cam = transform(views.motion.R_world_cam, views.motion.centre + views.origin_m)[own]
-        t_ns = graph.measurements.rows["t_ns"][self.is_continued :]
-        return Trajectory(t_ns, T_map_cam @ inverse(graph.variables.T_body_cam[0]))
+        errors = midway_errors(variables.values, rows, numbers)
+        body = instants_at(rows, late_s, numbers, variables.values, errors)
+        return Trajectory(rows["t_ns"], transform(body.R, body.p))
 
     def state(self, number: int) -> State:
         motion, bias = self.graph.variables.motion(number), self.graph.variables.bias(number)
@@ -188,6 +190,12 @@ def _with_strayed_landmarks(fit: TrackFit, is_sighted: np.ndarray) -> TrackFit:
     sqrt_weight = np.where(has_strayed[fit.track], cauchy, fit.fitted.sqrt_weight)
     fitted = replace(fit.fitted, sqrt_weight=sqrt_weight)
     return replace(fit, usable=fit.usable | has_strayed, fitted=fitted)
+
+
+def _with_bearings(frame: Frame, rig: Rig) -> Frame:
+    pairs = zip(frame.features, rig.cameras, strict=True)
+    features = (replace(seen, u_cam=bearings(camera.model, seen.uv_px)) for seen, camera in pairs)
+    return replace(frame, features=tuple(features))
 
 
 def _with_sightings(frame: Frame, keyframe: MapKeyframe, tracked_id: np.ndarray) -> Frame:

@@ -11,7 +11,7 @@ from vio_gtsam._datasets.recording import Recording
 from vio_gtsam._pipeline import run as pipeline
 from vio_gtsam._pipeline.playback import sources
 from vio_gtsam._pipeline.playback.history import RunResult
-from vio_gtsam._pipeline.stream.stream import one_thread
+from vio_gtsam._pipeline.stream.driver import one_thread
 from vio_gtsam.sensors import GnssFix, Rig
 
 

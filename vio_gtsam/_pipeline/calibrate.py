@@ -19,7 +19,7 @@ from vio_gtsam._datasets.source import NoCalibrationError
 from vio_gtsam._diagnosis import act_on, quick_findings
 from vio_gtsam._drafts import replacing
 from vio_gtsam._errors import EstimationError, InputError
-from vio_gtsam._estimator.results import CalibrationEstimate
+from vio_gtsam._estimator.graph.calibration import CalibrationEstimate
 from vio_gtsam._estimator.turns.camera import CameraTurns
 from vio_gtsam._estimator.turns.gyro import GyroAlignment, RunningIntegral, align
 from vio_gtsam._estimator.turns.lens import PlainLens, fitted_lens

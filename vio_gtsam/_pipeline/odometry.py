@@ -1,9 +1,9 @@
 """The streaming entry point."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import gtsam
 import numpy as np
@@ -12,12 +12,13 @@ from numpy.typing import ArrayLike
 from vio_gtsam._config.ignored import warn_of_idle_settings
 from vio_gtsam._config.schema import Config
 from vio_gtsam._errors import EstimationError, InputError
-from vio_gtsam._estimator.estimator import Estimator
-from vio_gtsam._estimator.results import CalibrationEstimate, Estimate, KeyframeKeys, Landmarks
+from vio_gtsam._estimator.graph.calibration import CalibrationEstimate
+from vio_gtsam._estimator.results import Estimate, KeyframeKeys, Landmarks
+from vio_gtsam._estimator.sensors.custom import CustomSensor
 from vio_gtsam._mapping.results import Loop
 from vio_gtsam._pipeline.stream import arguments
-from vio_gtsam._pipeline.stream.stream import Stream, one_thread
-from vio_gtsam._pipeline.stream.tracking import Seen, in_full_pixels
+from vio_gtsam._pipeline.stream.driver import Driver, one_thread
+from vio_gtsam._pipeline.stream.intake import Intake
 from vio_gtsam.sensors import Rig, State
 
 if TYPE_CHECKING:
@@ -44,10 +45,12 @@ class Odometry:
         max_delay_s: float = 0.5,
         initial_state: State | None = None,
         checks: bool = False,
+        sensors: Sequence[type[CustomSensor]] = (),
     ) -> None:
         """`initial_state` is at the first frame, for `initialization.method: groundtruth`.
 
         With `checks`, faults in the units, the axes and the calibration are logged as warnings.
+        `sensors` are of your own; `add` takes their measurements.
         """
         config = config or Config()
         warn_of_idle_settings(config)
@@ -59,16 +62,15 @@ class Odometry:
                 "Give both or neither."
             )
         self._rig, self._config, self._mapper = rig, config, _mapper_for(config)
-        listener = self._mapper.listen if self._mapper else None
-        self._estimator = Estimator(
-            rig, in_full_pixels(config, rig), initial_state, listener=listener
+        driver = Driver(
+            rig, config, max_delay_s, initial_state, None, self._mapper, _checked(sensors)
         )
-        self._stream = Stream(rig, config, self._estimator, self._estimate, max_delay_s, checks)
+        self._estimator, self._intake = driver.estimator, Intake(rig, config, driver, checks)
 
     @property
     def latest(self) -> Estimate | None:
         """The newest frame's status, state and covariance; None before the first."""
-        return self._stream.latest
+        return self._intake.latest
 
     @property
     def T_map_world(self) -> np.ndarray | None:
@@ -85,49 +87,61 @@ class Odometry:
         state = self.latest.state if self.latest else None
         return self._mapper.corrected(state) if self._mapper and state else None
 
+    def add(self, measurement: Any) -> list[Estimate]:
+        """One of any kind: a type of `vio_gtsam.sensors`, or that of a sensor of your own."""
+        return self._intake.add(arguments.checked(self._rig, measurement))
+
     def add_imu(
         self, t_ns: ArrayLike, gyro_rad_s: ArrayLike, accel_m_s2: ArrayLike
     ) -> list[Estimate]:
         """One sample, or n of them as arrays of shapes (n,), (n, 3) and (n, 3)."""
-        return self._stream.add_imu(arguments.imu_samples(t_ns, gyro_rad_s, accel_m_s2))
+        return self._intake.add(arguments.imu_samples(t_ns, gyro_rad_s, accel_m_s2))
 
     def add_images(self, t_ns: int, *images: np.ndarray | None) -> list[Estimate]:
-        """One grey uint8 image for each camera; None if the second camera's is missing."""
-        return self._stream.add_frame(arguments.image_frame(self._rig, t_ns, images))
+        """One grey uint8 image for each camera; None for one that has none at this stamp."""
+        return self._intake.add(arguments.image_frame(self._rig, t_ns, images))
 
     def add_tracks(
         self, t_ns: int, track_id: ArrayLike, uv_px: ArrayLike, camera: ArrayLike = 0
     ) -> list[Estimate]:
         """All observations of one frame: ids (n,), raw pixels (n, 2), and their cameras."""
         frame = arguments.tracked_frame(self._rig, t_ns, track_id, uv_px, camera)
-        return self._stream.add_frame(frame)
+        return self._intake.add(frame)
 
     def flush(self) -> list[Estimate]:
         """Processes the frames that still wait for IMU samples. Call it when the data end."""
-        return self._stream.flush()
+        return self._intake.flush()
 
     def reset(self) -> None:
         """Starts again at the next frame, from the last good pose, as after a loss."""
-        self._stream.restart()
+        self._intake.restart()
 
-    def add_factor(self, build: Callable[[KeyframeKeys], gtsam.NonlinearFactor]) -> None:
-        """Adds the factor that `build` makes from the newest keyframe's keys (world frame)."""
+    def add_factor(
+        self, build: Callable[[KeyframeKeys], gtsam.NonlinearFactor], t_ns: int | None = None
+    ) -> None:
+        """Adds the factor that `build` makes from the keys of a state in the world frame.
+
+        That is the state at `t_ns` (camera's clock), or else the newest keyframe's.
+        """
         if not (window := self._estimator.window):
             raise EstimationError("There is no keyframe for a factor yet; wait for a pose.")
-        shift_ns = self._stream.shift_ns
-        window.users_factors.add(lambda keys: build(replace(keys, t_ns=keys.t_ns - shift_ns)))
+        shift_ns = self._intake.shift_ns
+        window.added_factors.add(
+            lambda keys: build(replace(keys, t_ns=keys.t_ns - shift_ns)),
+            None if t_ns is None else arguments.stamp(t_ns) + shift_ns,
+        )
 
     def propagate(self, t_ns: int) -> State | None:
         """The state at `t_ns` (camera's clock), as the IMU carries a keyframe on to it.
 
         None while there is no estimate, and for a stamp before the last two keyframes.
         """
-        prediction = self._stream.predict(arguments.stamp(t_ns))
+        prediction = self._intake.predict(arguments.stamp(t_ns))
         return prediction.state if prediction else None
 
     def propagate_with_covariance(self, t_ns: int) -> tuple[State, np.ndarray] | None:
         """As `propagate`, with the pose's covariance (6, 6) in the order of an `Estimate`'s."""
-        prediction = self._stream.predict(arguments.stamp(t_ns))
+        prediction = self._intake.predict(arguments.stamp(t_ns))
         return (prediction.state, prediction.pose_covariance()) if prediction else None
 
     def landmarks(self) -> Landmarks:
@@ -152,11 +166,17 @@ class Odometry:
         with one_thread():
             refine_and_save(self._mapper, self._config, Path(folder))
 
-    def _estimate(self, seen: Seen) -> Estimate:
-        estimate = self._estimator.add_frame(seen.tracks)
-        if self._mapper:
-            return self._mapper.add(estimate, self._estimator.window, seen.image)
-        return estimate
+
+Stream = Odometry
+
+
+def _checked(sensors: Sequence[type[CustomSensor]]) -> Sequence[type[CustomSensor]]:
+    for sensor in sensors:
+        if not (isinstance(sensor, type) and issubclass(sensor, CustomSensor)):
+            raise InputError(f"sensors takes subclasses of CustomSensor, not {sensor!r}.")
+        if sensor.measurement is None or sensor.name == CustomSensor.name:
+            raise InputError(f"Give {sensor.__name__} a name, and the type of its measurement.")
+    return sensors
 
 
 def _mapper_for(config: Config) -> "Mapper | None":

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from vio_gtsam._estimator.results import CalibrationEstimate, Event, Frames
+from vio_gtsam._estimator.graph.calibration import CalibrationEstimate
+from vio_gtsam._estimator.results import Event, Frames
 from vio_gtsam._mapping.results import MapResult
 from vio_gtsam.sensors import Rig, TrackedFrame, Trajectory
 

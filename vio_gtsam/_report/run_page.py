@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from vio_gtsam._estimator.parameters import parameters
 from vio_gtsam._evaluation.alignment import ALIGNMENT_WORDS
 from vio_gtsam._evaluation.consistency import POSITION, ROTATION, world_errors
 from vio_gtsam._evaluation.metrics import Evaluation
@@ -109,7 +108,7 @@ def _biases(data: RunData) -> Html:
 
 def _calibration(data: RunData) -> Html:
     t_s = data.seconds(np.array([t_ns for t_ns, _ in data.calibrations], np.int64))
-    over_time = (parameters(estimate, data.rig) for _, estimate in data.calibrations)
+    over_time = (estimate.parameters(data.rig) for _, estimate in data.calibrations)
     rows, figures = [], {}
     for history in zip(*over_time, strict=True):
         last, label = history[-1], history[-1].label.capitalize()

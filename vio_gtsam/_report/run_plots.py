@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from vio_gtsam._estimator.parameters import Parameter
+from vio_gtsam._estimator.graph.calibration import Parameter
 from vio_gtsam._estimator.results import Status
 from vio_gtsam._evaluation.consistency import POSITION, WorldErrors
 from vio_gtsam._evaluation.metrics import Evaluation

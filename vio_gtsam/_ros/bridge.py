@@ -8,13 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from vio_gtsam._estimator.results import Estimate, Status
 from vio_gtsam._estimator.sensors.imu.buffer import LONGEST_BURST_PAUSE_NS
 from vio_gtsam._estimator.sensors.imu.propagation import Prediction, Propagator
 from vio_gtsam._ros.inputs import FrameJoiner, ImageMessages
 from vio_gtsam._ros.monitor import Monitor
 from vio_gtsam._ros.solver import Reply, Request, SolverProcess
-from vio_gtsam.sensors import ImuSamples
+from vio_gtsam.sensors import ImuSamples, State
 
 if TYPE_CHECKING:
     from vio_gtsam._ros.outputs import Outputs
@@ -121,13 +120,11 @@ class Bridge:
                     self._answered_ns + _LONGEST_BLIND_NS, self._taken_ns + LONGEST_BURST_PAUSE_NS
                 )
                 if self._published_ns < t_ns < reach_ns and (now := self._propagator.at(t_ns)):
-                    self._publish_frame(
-                        Estimate(t_ns, Status.DEGRADED, now.state, now.pose_covariance()), now
-                    )
+                    self._publish_frame(now.state, now.pose_covariance(), now)
 
-    def _publish_frame(self, estimate: Estimate, prediction: Prediction) -> None:
-        self._published_ns = estimate.t_ns
-        self._outputs.publish_frame(estimate, prediction, self._T_map_world)
+    def _publish_frame(self, state: State, covariance: np.ndarray, prediction: Prediction) -> None:
+        self._published_ns = state.t_ns
+        self._outputs.publish_frame(state, covariance, prediction, self._T_map_world)
 
     def _pump(self) -> None:
         try:
@@ -173,8 +170,8 @@ class Bridge:
                     # Unless the clock went back, a stamp up to the last published one is answered.
                     is_answered = self._answered_ns < estimate.t_ns <= self._published_ns
                     self._answered_ns, self._T_map_world = estimate.t_ns, reply.T_map_world
-                    if not is_answered:
-                        self._publish_frame(estimate, prediction)
+                    if not is_answered and estimate.covariance is not None:
+                        self._publish_frame(estimate.state, estimate.covariance, prediction)
                 if estimate.is_keyframe:
                     self._outputs.extend_path(estimate.state)
             now_ns = time.time_ns()

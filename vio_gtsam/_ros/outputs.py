@@ -12,7 +12,6 @@ from nav_msgs.msg import Odometry, Path
 from rclpy.node import Node
 from sensor_msgs.msg import PointCloud2, PointField
 
-from vio_gtsam._estimator.results import Estimate
 from vio_gtsam._estimator.sensors.imu.propagation import Prediction
 from vio_gtsam._pipeline.outputs.base_frame import base_pose, base_twist
 from vio_gtsam._ros.monitor import Report
@@ -75,11 +74,15 @@ class Outputs:
         self._odometry_imu.publish(self._sample_message)
 
     def publish_frame(
-        self, estimate: Estimate, prediction: Prediction, T_map_world: np.ndarray | None
+        self,
+        state: State,
+        covariance: np.ndarray,
+        prediction: Prediction,
+        T_map_world: np.ndarray | None,
     ) -> None:
-        assert estimate.state and estimate.covariance is not None
-        names, t_ns, message = self._names, estimate.t_ns, self._frame_message
-        T = self._fill(message, prediction, estimate.state.T_world_body, estimate.covariance)
+        """The `prediction` gives the twist."""
+        names, t_ns, message = self._names, state.t_ns, self._frame_message
+        T = self._fill(message, prediction, state.T_world_body, covariance)
         self._odometry.publish(message)
         links = [(names.odom, names.base, T)]
         if T_map_world is not None:

@@ -166,26 +166,26 @@ def _run(pipe: Connection, config: Config, out: Path | None, overwrite: bool) ->
 
 
 def _answer(request: Request, playback: "LivePlayback") -> Reply:
-    stream, estimates = playback.stream, []
+    intake, estimates = playback.intake, []
     for warning in request.warnings:
         _log.warning("%s", warning, extra={"is_relayed": True})
     if request.reset:
-        stream.restart()
+        intake.restart()
     if request.samples:
-        estimates += stream.add_imu(request.samples)
+        estimates += intake.add(request.samples)
     for t_ns in request.skipped_ns:
-        estimates += stream.add_frame(SkippedFrame(t_ns))
+        estimates += intake.add(SkippedFrame(t_ns))
     if request.frame:
-        estimates += stream.add_frame(request.frame)
+        estimates += intake.add(request.frame)
     has_landmarks = request.wants_landmarks and any(each.is_keyframe for each in estimates)
     return Reply(
-        [(estimate, stream.predict(estimate.t_ns)) for estimate in estimates],
-        stream.anchor,
+        [(estimate, intake.predict(estimate.t_ns)) for estimate in estimates],
+        intake.anchor,
         playback.mapping.mapper.T_map_world if playback.mapping else None,
         playback.estimator.landmarks().p_world_m if has_landmarks else None,
-        stream.awaits_imu,
-        stream.clocks.camera.dropped,
-        stream.clocks.imu.dropped,
+        intake.driver.awaits_imu,
+        intake.clocks.camera.dropped,
+        intake.clocks.imu.dropped,
     )
 
 

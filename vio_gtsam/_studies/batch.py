@@ -6,8 +6,8 @@ import gtsam
 import numpy as np
 
 from vio_gtsam._config.estimator import GaugeSettings
-from vio_gtsam._estimator.graph.gauge import gauge_noise
 from vio_gtsam._estimator.graph.graph import Graph
+from vio_gtsam._estimator.sensors.gauge import gauge_noise
 from vio_gtsam._estimator.sensors.vision.triangulation import TrackFit
 from vio_gtsam._estimator.solvers.batch import BatchResult, solve
 from vio_gtsam._factors import keys
@@ -27,14 +27,14 @@ class BatchProblem:
     def __init__(self, graph: Graph, reference: Trajectory) -> None:
         """`reference` holds the states at the keyframes that a solution is scored against."""
         self.reference, self._graph = reference, graph
-        fit = graph.vision.fit(graph.measurements, graph.variables)
+        fit = graph.vision.fit()
         good = fit.track_id.searchsorted(fit.well_triangulated()[0])
         self._points = fit.points_of(good)
-        graph.variables.add_slam_landmarks(fit.track_id[good], self._points)
-        graph.measurements.discard(~np.isin(fit.track, good) | (fit.fitted.sqrt_weight == 0))
+        graph.vision.slam.add(graph.variables.values, fit.track_id[good], self._points)
+        graph.vision.tracks.discard(~np.isin(fit.track, good) | (fit.fitted.sqrt_weight == 0))
         self._unperturbed, self.point_keys = (
             graph.variables.values,
-            graph.variables.slam.key.tolist(),
+            graph.vision.slam.key.tolist(),
         )
         states = [keys.state(number) for number in graph.numbers]
         motions = [key for pose, velocity, _ in states for key in (pose, velocity)]
@@ -44,20 +44,18 @@ class BatchProblem:
         graph, fit = self._graph, self._fit(values)
         unweighted = replace(fit.fitted, sqrt_weight=np.ones(len(fit.chi)))
         fit = replace(fit, fitted=unweighted, usable=np.ones_like(fit.usable))
-        graph.vision.select(graph.measurements, graph.variables, fit, [])
-        return graph_of(graph.factors([graph.imu, graph.state_priors, graph.vision]))
+        graph.vision.use(fit)
+        return graph_of(graph.imu.factors([]) + graph.vision.factors([]))
 
     def chi2(self, values: gtsam.Values) -> float:
         graph, chi = self._graph, self._fit(values).chi
-        return chi @ chi + 2 * graph_of(graph.factors([graph.imu, graph.state_priors])).error(
-            values
-        )
+        return chi @ chi + 2 * graph_of(graph.imu.factors([])).error(values)
 
     def _fit(self, values: gtsam.Values) -> TrackFit:
         variables = self._graph.variables
         # With nothing marginalised, the first estimate is always the latest.
-        variables.values, variables.slam.first = values, self.points(values)
-        return self._graph.vision.fit(self._graph.measurements, variables)
+        variables.values, self._graph.vision.slam.first = values, self.points(values)
+        return self._graph.vision.fit()
 
     def perturbed(self, seed: int) -> gtsam.Values:
         """Each state and point is off by a set amount, in a random direction. Biases are zero."""

@@ -12,7 +12,6 @@ from scipy.stats import chi2
 from vio_gtsam._config.estimator import GaugeSettings
 from vio_gtsam._config.simulation import CalibrationErrorSettings, SimulationSettings
 from vio_gtsam._errors import EstimationError
-from vio_gtsam._estimator.parameters import parameters
 from vio_gtsam._evaluation.consistency import POSITION, ROTATION, SETTLING_S, YAW, world_errors
 from vio_gtsam._report.plotting import GREY, TRUTH_COLOUR, add_legend
 from vio_gtsam._report.table import Table
@@ -151,7 +150,7 @@ def _calibration_errors(flown: Flown, error: CalibrationErrorSettings) -> dict[s
     drift, estimate = error.clock_drift_ms_per_s / 1e3, flown.calibration
     drifted_s = drift * (flown.last_keyframe_ns - flown.truth.t_ns[0]) / 1e9
     truth = replace(flown.true_rig, time_offset_s=flown.true_rig.time_offset_s + drifted_s)
-    found = parameters(replace(estimate, clock_drift=estimate.clock_drift - drift), truth)
+    found = replace(estimate, clock_drift=estimate.clock_drift - drift).parameters(truth)
     return {each.name: each.changes / each.sigmas for each in found if each.sigmas.all()}
 
 

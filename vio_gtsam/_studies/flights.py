@@ -17,7 +17,8 @@ from vio_gtsam._config.simulation import SimulationSettings
 from vio_gtsam._datasets.recording import Recording
 from vio_gtsam._errors import EstimationError
 from vio_gtsam._estimator.estimator import Estimator
-from vio_gtsam._estimator.results import CalibrationEstimate, Estimate, Status
+from vio_gtsam._estimator.graph.calibration import CalibrationEstimate
+from vio_gtsam._estimator.results import Estimate, Status
 from vio_gtsam._geometry import exp_so3, transform
 from vio_gtsam._simulation.rigs import built_in_rig
 from vio_gtsam._simulation.simulator import Simulation

@@ -72,8 +72,8 @@ def _is_damping(factor: gtsam.NonlinearFactor, oldest: int, point: gtsam.Values)
 def _landmark_rows(window: SlidingWindow, pivot_m: np.ndarray) -> dict[int, np.ndarray]:
     twists = np.zeros((6, GAUGE_FREEDOM))
     twists[:, 0], twists[3:, 1:] = np.append(UP, np.cross(pivot_m, UP)), np.eye(3)
-    rows = landmark_by_similarity(window.graph.variables.slam.first)[..., :6] @ twists
-    return dict(zip(window.graph.variables.slam.key.tolist(), rows, strict=True))
+    rows = landmark_by_similarity(window.graph.vision.slam.first)[..., :6] @ twists
+    return dict(zip(window.graph.vision.slam.key.tolist(), rows, strict=True))
 
 
 def schur_complement(H: np.ndarray, kept: np.ndarray) -> np.ndarray:

@@ -21,9 +21,10 @@ from vio_gtsam._datasets.trajectories import read_trajectory
 from vio_gtsam._errors import InputError
 from vio_gtsam._estimator.estimator import Estimator
 from vio_gtsam._estimator.graph.graph import Graph
-from vio_gtsam._estimator.graph.measurements import Frame, features_of
+from vio_gtsam._estimator.graph.measurements import Frame
 from vio_gtsam._estimator.initialisation.bundle_adjustment import adjust
 from vio_gtsam._estimator.sensors.imu.buffer import ImuBuffer
+from vio_gtsam._estimator.sensors.vision.frames import features_of
 from vio_gtsam._evaluation.association import interpolate
 from vio_gtsam._factors.priors import bias_prior
 from vio_gtsam._simulation.simulator import simulate
@@ -122,5 +123,5 @@ def _graph(
     for number, state in enumerate(states):
         graph.variables.set_motion(number, state.T_world_body, state.v_world_m_s)
     sigmas = settings.priors.accel_bias_m_s2, settings.priors.gyro_bias_rad_s
-    graph.state_priors.add(bias_prior(0, gtsam.imuBias.ConstantBias(), *sigmas))
+    graph.imu.store(bias_prior(0, gtsam.imuBias.ConstantBias(), *sigmas))
     return graph

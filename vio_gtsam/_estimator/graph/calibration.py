@@ -1,125 +1,178 @@
-"""The rig's calibration as variables: one entry for each part, and the rig that they amount to."""
+"""A part of the calibration as a variable: its prior, its place in the rig, and its wording."""
 
-from dataclasses import dataclass, replace
-from typing import Any, Literal
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, Literal, NamedTuple
 
 import gtsam
 import numpy as np
 
-from vio_gtsam._config.estimator import EstimatorSettings
-from vio_gtsam._estimator.sensors.vision.lens import Lens, changed, is_adjustable
-from vio_gtsam._factors import keys
-from vio_gtsam._factors.imu import GYRO_ENTRIES
-from vio_gtsam.cameras._resolution import reduction_factor
-from vio_gtsam.sensors import Camera, ImuIntrinsics, Rig
-
-# What a good calibration leaves unknown. The sigmas of a rough one are settings, or stand below.
-_EXTRINSIC = np.repeat([1e-3, 3e-3], 3)  # rad, m
-_STEREO, _ROUGH_STEREO = np.repeat([4e-4, 2e-4], 3), np.repeat([1e-2, 2e-3], 3)
-_LENS_PX = 0.3
-_READOUT_S, _STATED_READOUT_S = 1e-4, 1e-3
-_DRIFT = 1e-5
-_GYRO_SCALE, _ACCEL_SCALE = 1.2e-3, 2.2e-3
-_MISALIGNMENT_SHARE = 0.35  # of a rough scale error
-_HELD_OFFSET_S = 1e-3
-_ROUGH_OFFSET_S = 0.1
-_UNKNOWN_EXTRINSIC = np.repeat([0.05, 0.1], 3)
+from vio_gtsam._estimator.graph.variables import Covariance, Variables
+from vio_gtsam.sensors import ImuNoise, Rig
 
 
-@dataclass(frozen=True)
-class CalibrationVariable:
-    """A part of the calibration, which the given rig may have got right, or only roughly."""
+class Parameter(NamedTuple):
+    """Some numbers of a calibration, for tables, plots and studies."""
 
     name: str
-    key: int
-    given: Any  # a Pose3 or a vector: the first estimate, and the mean of the prior
-    good_sigmas: np.ndarray  # (dimension,)
-    rough_sigmas: np.ndarray  # (dimension,)
-    estimate: Literal["auto"] | bool  # auto lets the data choose between the two priors
+    unit: str
+    values: np.ndarray  # (n,)
+    changes: np.ndarray  # (n,) from the reference rig's
+    sigmas: np.ndarray  # (n,) zero for what was held
+    decimals: int
+
+    @classmethod
+    def of(cls, name: str, unit: str, decimals: int, now: Any, was: Any, sigma: Any) -> "Parameter":
+        """From numbers in metres, seconds and radians."""
+        factor = {"ms": 1e3, "ms/s": 1e3, "cm": 100.0, "deg": np.degrees(1.0)}.get(unit, 1.0)
+        values = factor * np.atleast_1d(now)
+        sigmas = np.broadcast_to(factor * np.asarray(sigma), values.shape)
+        return cls(name, unit, values, values - factor * np.asarray(was), sigmas, decimals)
+
+    @property
+    def label(self) -> str:
+        return f"{self.name} ({self.unit})" if self.unit else self.name
+
+    def __str__(self) -> str:
+        return ", ".join(
+            f"{value:.{self.decimals}f}" + (f" ± {sigma:.{self.decimals}f}" if sigma else "")
+            for value, sigma in zip(self.values, self.sigmas, strict=True)
+        )
+
+
+@dataclass
+class CalibrationVariable:
+    """Numbers that a sensor's factors depend on, and that are estimated along with the motion.
+
+    `given` is the first guess, and `sigmas` say how far off it may be.
+    """
+
+    name: str
+    given: Any  # a vector, or a Pose3
+    sigmas: Any
+    unit: str = ""  # in which it is shown; ms, cm and deg stand for values in s, m and rad
+    _: KW_ONLY
+    key: int = 0  # the graph gives one to a variable that has none
+    # A part of the rig may have been calibrated well. Then these are its errors, it is held as
+    # given, and with `auto` the data choose between the two priors.
+    good_sigmas: Any = None
+    estimate: Literal["auto"] | bool = True
+    title: str = ""  # what it is called in a sentence
+    setting: str = ""  # the key under `calibration` that sets `estimate`
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.given, gtsam.Pose3):
+            self.given = np.array(self.given, float, ndmin=1)
+        self.sigmas = np.full(6 if self.is_pose else len(self.given), self.sigmas, float)
+        if self.good_sigmas is not None:
+            self.good_sigmas = np.minimum(self.good_sigmas, self.sigmas)
+
+    @property
+    def is_pose(self) -> bool:
+        return isinstance(self.given, gtsam.Pose3)
 
     def change(self, values: gtsam.Values) -> np.ndarray:
         """From the given value to the estimate."""
-        if isinstance(self.given, gtsam.Pose3):
+        if self.is_pose:
             return self.given.localCoordinates(values.atPose3(self.key))
         return values.atVector(self.key) - self.given
 
+    def prior(self, sigmas: np.ndarray) -> gtsam.NonlinearFactor:
+        kind = gtsam.PriorFactorPose3 if self.is_pose else gtsam.PriorFactorVector
+        # Not "smart": GTSAM would take small sigmas for a constraint, or for all alike.
+        return kind(self.key, self.given, gtsam.noiseModel.Diagonal.Sigmas(sigmas, False))
 
-def calibration_variables(
-    rig: Rig, lenses: list[Lens], settings: EstimatorSettings
-) -> list[CalibrationVariable]:
-    priors, wanted, found = settings.priors, settings.calibration, []
-    is_batched = settings.factors.visual == "vins_batched"  # the others hold three kinds constant
+    def estimated(
+        self, variables: Variables, covariance: Covariance, free: set[int], t_ns: int
+    ) -> "EstimatedPart":
+        """At a frame's stamp. The variables whose keys are not `free` count as given."""
+        if self.key not in free:
+            return EstimatedPart(self, self.given, np.zeros(len(self.sigmas)), False)
+        sigmas = np.sqrt(covariance.of(self.key).diagonal())
+        return EstimatedPart(self, variables.values.atVector(self.key), sigmas, True)
 
-    def add(name: str, key: int, given: Any, good: Any, rough: Any, estimate: Any) -> None:
-        size = 6 if isinstance(given, gtsam.Pose3) else len(given)
-        rough, good = np.broadcast_to(rough, size), np.minimum(good, np.full(size, rough))
-        found.append(CalibrationVariable(name, key, given, good, rough.copy(), estimate))
+    def applied(self, rig: Rig, value: Any) -> Rig:
+        """The rig with this value, if a rig has a place for it."""
+        return rig
 
-    first, *others = (gtsam.Pose3(camera.T_body_cam) for camera in rig.cameras)
-    rough = np.repeat([priors.extrinsic_rotation_rad, priors.extrinsic_translation_m], 3)
-    if rig.has_extrinsics:
-        add("extrinsic", keys.extrinsic(0), first, _EXTRINSIC, rough, wanted.estimate_extrinsics)
-    else:
-        add("extrinsic", keys.extrinsic(0), first, _EXTRINSIC, _UNKNOWN_EXTRINSIC, True)
-    for index, other in enumerate(others, 1):
-        given, estimate = first.between(other), wanted.estimate_extrinsics
-        add("stereo_extrinsic", keys.extrinsic(index), given, _STEREO, _ROUGH_STEREO, estimate)
+    def parameters(
+        self, part: "EstimatedPart", estimate: "CalibrationEstimate", reference: Rig
+    ) -> Iterator[Parameter]:
+        """Its numbers, beside those in a `reference` rig."""
+        decimals = 2 if self.unit else 4
+        yield Parameter.of(self.name, self.unit, decimals, part.value, self.given, part.sigmas)
 
-    estimate, given = wanted.estimate_time_offset, np.array([rig.time_offset_s])
-    good_s = priors.time_offset_s if estimate else min(priors.time_offset_s, _HELD_OFFSET_S)
-    rough_s = max(good_s, _ROUGH_OFFSET_S)
-    add("time_offset", keys.TIME_OFFSET, given, good_s, rough_s, estimate and "auto")
-    estimate = is_batched and estimate and "auto"
-    add("clock_drift", keys.CLOCK_DRIFT, np.zeros(1), _DRIFT, priors.clock_drift, estimate)
-
-    estimate, given = is_batched and wanted.estimate_readout, np.array([rig.readout_s or 0.0])
-    good_s = _STATED_READOUT_S if rig.readout_s else _READOUT_S
-    add("readout", keys.READOUT, given, good_s, priors.readout_s, estimate)
-    for index, lens in enumerate(lenses):
-        estimate = is_batched and is_adjustable(lens.given) and wanted.estimate_intrinsics
-        good_px = _LENS_PX * reduction_factor(lens.given.size_px)
-        good, rough = good_px / lens.px_per_unit, priors.intrinsics_px / lens.px_per_unit
-        add("intrinsics", keys.lens(index), np.zeros(len(good)), good, rough, estimate)
-
-    estimate = wanted.estimate_imu_intrinsics
-    rough = priors.imu_intrinsics * np.where(np.eye(3), 1.0, _MISALIGNMENT_SHARE)
-    add("gyro_matrix", keys.GYRO_MATRIX, np.zeros(6), _GYRO_SCALE, rough[GYRO_ENTRIES], estimate)
-    add("accel_matrix", keys.ACCEL_MATRIX, np.zeros(9), _ACCEL_SCALE, rough.ravel(), estimate)
-    return found
+    def correction(self, estimate: "CalibrationEstimate", given: Rig, is_rough: bool) -> str:
+        """A sentence, if it is so far from the given rig that the user should hear of it."""
+        return ""
 
 
-def extrinsics(values: gtsam.Values, cameras: int) -> np.ndarray:
-    """T_body_cam (cameras, 4, 4). A second camera's variable is its pose in the first's frame."""
-    T = keys.matrices(values, map(keys.extrinsic, range(cameras)))
-    T[1:] = T[0] @ T[1:]
-    return T
+class EstimatedPart(NamedTuple):
+    variable: CalibrationVariable
+    value: Any
+    sigmas: np.ndarray  # zero if it was held
+    is_free: bool
+    is_corrected: bool = False  # the data showed it to be rough
 
 
-def imu_intrinsics(given: ImuIntrinsics | None, values: gtsam.Values) -> ImuIntrinsics:
-    """The variables are added to the given matrices."""
-    given = given or ImuIntrinsics(np.eye(3), np.eye(3), np.zeros((3, 3)))
-    gyro_matrix = np.array(given.gyro_matrix, float)
-    gyro_matrix[GYRO_ENTRIES] += values.atVector(keys.GYRO_MATRIX)
-    accel_matrix = given.accel_matrix + values.atVector(keys.ACCEL_MATRIX).reshape(3, 3)
-    return ImuIntrinsics(gyro_matrix, accel_matrix, given.gyro_by_accel)
+@dataclass(frozen=True)
+class CalibrationEstimate:
+    """The rig as now estimated. A sigma is zero for what is not estimated."""
+
+    rig: Rig
+    rotation_sigma_rad: np.ndarray  # (cameras, 3), about the camera's axes
+    translation_sigma_m: np.ndarray  # (cameras, 3), along the camera's axes
+    time_offset_sigma_s: float
+    clock_drift: float = 0.0  # the time offset's change per second
+    clock_drift_sigma: float = 0.0
+    readout_sigma_s: float = 0.0
+    # (cameras, 5): the focal length's, relative; those of cx and cy; two of the distortion's
+    intrinsics_sigma: np.ndarray | None = None
+    gyro_matrix_sigma: np.ndarray | None = None  # (3, 3)
+    accel_matrix_sigma: np.ndarray | None = None  # (3, 3)
+    imu_noise: ImuNoise | None = None  # as taken from the data
+    corrected: tuple[str, ...] = ()  # the parts that were farther off than in a good calibration
+    _parts: tuple[EstimatedPart, ...] = field(default=(), repr=False)
+
+    def parameters(self, reference: Rig | None = None) -> list[Parameter]:
+        """Of every sensor. A camera's turn and move are from its place in the `reference`."""
+        compared = self, reference or self.rig
+        return [each for part in self._parts for each in part.variable.parameters(part, *compared)]
 
 
-def estimated_rig(given: Rig, values: gtsam.Values, free: set[int], time_offset_s: float) -> Rig:
-    """The given rig, with the parts whose keys are `free` taken from the values."""
-    rig, cameras = given, []
-    for index, T_body_cam in enumerate(extrinsics(values, len(given.cameras))):
-        camera = given.cameras[index]
-        if free & {keys.extrinsic(0), keys.extrinsic(index)}:
-            camera = Camera(camera.model, T_body_cam)
-        if keys.lens(index) in free:
-            camera = replace(camera, model=changed(camera.model, values.atVector(keys.lens(index))))
-        cameras.append(camera)
-    if any(camera is not before for camera, before in zip(cameras, given.cameras, strict=True)):
-        rig = replace(rig, cameras=tuple(cameras), has_extrinsics=True)
-    if keys.TIME_OFFSET in free:
-        rig = replace(rig, time_offset_s=time_offset_s)
-    if keys.READOUT in free:
-        rig = replace(rig, readout_s=float(values.atVector(keys.READOUT)[0]))
-    if free & {keys.GYRO_MATRIX, keys.ACCEL_MATRIX}:
-        rig = replace(rig, imu_intrinsics=imu_intrinsics(given.imu_intrinsics, values))
-    return rig
+def calibration_estimate(
+    given: Rig, parts: list[EstimatedPart], imu_noise: ImuNoise | None
+) -> CalibrationEstimate:
+    rig = given
+    for part in parts:
+        rig = part.variable.applied(rig, part.value) if part.is_free else rig
+
+    def sigmas(size: int, *names: str) -> np.ndarray:
+        return np.reshape([p.sigmas for p in parts if p.variable.name in names], (-1, size))
+
+    gyro_matrix_sigma, by_camera = np.zeros((3, 3)), sigmas(6, "extrinsic", "stereo_extrinsic")
+    gyro_matrix_sigma[np.tril_indices(3)] = sigmas(6, "gyro_matrix")
+    return CalibrationEstimate(
+        rig,
+        by_camera[:, :3],
+        by_camera[:, 3:],
+        float(sigmas(1, "time_offset")[:1].sum()),
+        float(sum(part.value[0] for part in parts if part.variable.name == "clock_drift")),
+        float(sigmas(1, "clock_drift").sum()),
+        float(sigmas(1, "readout")[:1].sum()),
+        sigmas(5, "intrinsics"),
+        gyro_matrix_sigma,
+        sigmas(9, "accel_matrix").reshape(3, 3),
+        imu_noise,
+        tuple(part.variable.name for part in parts if part.is_corrected),
+        tuple(parts),
+    )
+
+
+def corrections(estimate: CalibrationEstimate, given: Rig) -> dict[str, str]:
+    """By the part's title, a sentence on each that is farther off than in a good calibration."""
+    sentences = {
+        part.variable.title: part.variable.correction(estimate, given, part.is_corrected)
+        for part in estimate._parts
+    }
+    return {title: sentence for title, sentence in sentences.items() if sentence}

@@ -11,7 +11,7 @@ from vio_gtsam._estimator.initialisation.start import NotYetError, Start, static
 from vio_gtsam._estimator.keyframes import LONGEST_BLINK_S, is_keyframe, keyframe_interval_s
 from vio_gtsam._estimator.sensors.imu.buffer import ImuBuffer
 from vio_gtsam._estimator.sensors.imu.noise import ImuNoiseModel
-from vio_gtsam._estimator.sensors.vision.parallax import MIN_SHARED_TRACKS
+from vio_gtsam._estimator.sensors.vision.frames import MIN_SHARED_TRACKS
 from vio_gtsam.sensors import Rig
 
 _INTERVAL_S = 0.3  # a short window needs several keyframes to show its acceleration
@@ -30,7 +30,7 @@ class Initialiser:
 
     def __init__(self, rig: Rig, settings: EstimatorSettings, imu: ImuBuffer) -> None:
         self.rig, self._settings, self._imu = rig, settings, imu
-        self._rough = RoughCalibration(rig, settings)
+        self._rough = RoughCalibration(rig, settings, 0)
         noise = ImuNoiseModel(rig.imu, settings.imu)
         self._interval_s = min(keyframe_interval_s(rig, settings, noise), _INTERVAL_S)
         self._memory_s = max(_MEMORY_S, settings.initialization.patience_s + _SPARE_S)
@@ -82,6 +82,9 @@ class Initialiser:
 
     def _is_keyframe(self, frame: Frame) -> bool:
         """Add a frame, and say whether it ends a segment."""
+        if frame.lead != self._rough.camera:
+            self._rough = RoughCalibration(self.rig, self._settings, frame.lead)
+            self._segments, self._latest = [], []
         self._latest.append(frame)
         self._rough.add(frame)
         if self.rig.time_offset_s != self._placed_at_s:
@@ -92,6 +95,8 @@ class Initialiser:
             if elapsed_s > self._interval_s + LONGEST_BLINK_S:
                 self._segments, self._latest = [], []
             raise NotYetError(f"features (there are {frame.tracks}, {MIN_SHARED_TRACKS} needed)")
+        if frame.lead in frame.idle:
+            return False
         if not last:
             self._first_ns = frame.t_ns
         elif elapsed_s < min(_SHORTEST_INTERVAL_S, self._interval_s) or not is_keyframe(

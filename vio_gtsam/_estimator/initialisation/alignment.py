@@ -20,7 +20,7 @@ def aligned_motion(graph: Graph, only_turns: bool) -> tuple[np.ndarray, np.ndarr
     t_ns = np.array([keyframe.frame.t_imu_ns for keyframe in graph.measurements.keyframes])
     count, t_s = len(t_ns), (t_ns - t_ns[0])[:, None] * 1e-9
     motions = [graph.variables.motion(number) for number in graph.numbers]
-    lever_m = graph.attitudes() @ graph.variables.T_body_cam[0, :3, 3]
+    lever_m = graph.attitudes() @ graph.vision.cameras.T_body_cam[graph.newest.frame.lead, :3, 3]
     inertial_m = np.array([motion.position() for motion in motions]) + lever_m
     shape = np.zeros((count, 3)) if only_turns else _camera_path(*_keyframe_bearings(graph))
 
@@ -37,10 +37,11 @@ def aligned_motion(graph: Graph, only_turns: bool) -> tuple[np.ndarray, np.ndarr
 
 
 def _keyframe_bearings(graph: Graph) -> tuple[np.ndarray, np.ndarray]:
-    """The first camera's bearings in world axes (L, K, 3), and where there are any (L, K)."""
-    features = [keyframe.frame.features[0] for keyframe in graph.measurements.keyframes]
+    """The lead camera's bearings in world axes (L, K, 3), and where there are any (L, K)."""
+    lead = graph.newest.frame.lead
+    features = [keyframe.frame.features[lead] for keyframe in graph.measurements.keyframes]
     track_id, counts = np.unique(np.concatenate([f.track_id for f in features]), return_counts=True)
-    R_world_cam = graph.attitudes() @ graph.variables.T_body_cam[0, :3, :3]
+    R_world_cam = graph.attitudes() @ graph.vision.cameras.T_body_cam[lead, :3, :3]
     u_world = np.zeros((len(track_id), len(features), 3))
     for slot, seen in enumerate(features):
         u_world[track_id.searchsorted(seen.track_id), slot] = seen.u_cam @ R_world_cam[slot].T

@@ -1,4 +1,4 @@
-"""A whole window solved at once, from a rough guess, with the smoother's own factor sources."""
+"""A whole window solved at once, from a rough guess, with the smoother's own sensors."""
 
 import gtsam
 import numpy as np
@@ -31,7 +31,7 @@ class _WindowProblem:
     def fit(self, values: gtsam.Values, noise_inflation: float) -> TrackFit:
         graph, graph.variables.values = self._graph, values
         if not self._fitted or self._fitted[:2] != (values, noise_inflation):
-            fit = graph.vision.fit(graph.measurements, graph.variables, noise_inflation)
+            fit = graph.vision.fit(noise_inflation)
             self._fitted = values, noise_inflation, fit
         return self._fitted[2]
 
@@ -40,10 +40,10 @@ class _WindowProblem:
         inflation *= median(self.fit(values, inflation).chi) / _TOLERATED_MEDIAN_CHI
         self.noise_inflation = max(inflation, 1.0)
         fit = self.fit(values, self.noise_inflation)
-        graph.vision.select(graph.measurements, graph.variables, fit, [])
+        graph.vision.use(fit)
         self._weight = (fit.fitted.sqrt_weight * fit.usable[fit.track]) ** 2
-        self._others = graph.factors([s for s in graph.sources if s is not graph.vision])
-        return graph_of(self._others + graph.factors([graph.vision]))
+        self._others = graph.factors_but_tracks() + graph.calibration.factors
+        return graph_of(self._others + graph.vision.track_factors([]))
 
     def chi2(self, values: gtsam.Values) -> float:
         chi = self.fit(values, self.noise_inflation).chi
@@ -59,7 +59,7 @@ def adjust(graph: Graph) -> tuple[BatchResult, TrackFit]:
         for _ in range(_MAX_REVIEWS):
             result = solve(problem, values, [gauge], 0.0, _CONVERGED_CHI2, _MAX_ITERATIONS)
             values = graph.variables.values = result.values
-            if not graph.calibration.review(graph.variables, result.model.covariance()):
+            if not graph.review_calibration(result.model.covariance()):
                 break
     except np.linalg.LinAlgError as error:
         raise NotYetError("a motion that determines the state") from error

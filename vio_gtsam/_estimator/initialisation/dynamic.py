@@ -5,7 +5,6 @@ import numpy as np
 
 from vio_gtsam._config.estimator import EstimatorSettings
 from vio_gtsam._estimator.graph.graph import Graph, Segment
-from vio_gtsam._estimator.health import velocity_sigma_limit_m_s
 from vio_gtsam._estimator.initialisation.alignment import aligned_motion
 from vio_gtsam._estimator.initialisation.bundle_adjustment import adjust
 from vio_gtsam._estimator.initialisation.gyro_bias import gyro_bias_rad_s
@@ -40,7 +39,7 @@ def dynamic_start(rig: Rig, settings: EstimatorSettings, segments: list[Segment]
     if span_s < _MIN_SPAN_S:
         raise NotYetError(f"{_MIN_SPAN_S:g} s of frames (there are {span_s:.1f} s)")
     graph = _guessed_graph(rig, settings, segments, span_s)
-    graph.add_first_priors(settings.priors, gtsam.imuBias.ConstantBias())
+    graph.imu.add_first_priors(settings.priors, gtsam.imuBias.ConstantBias())
     adjusted, fit = adjust(graph)
     limits = settings.initialization
     # A rough calibration shares the little that a short window shows.
@@ -50,15 +49,17 @@ def dynamic_start(rig: Rig, settings: EstimatorSettings, segments: list[Segment]
     covariance = graph.calibration.with_held_parts(adjusted.model.covariance())
     pose, velocity, _ = keys.state(graph.newest.number)
     velocity_sigma, level_axes = largest_sigma(covariance.of(velocity)), graph.attitudes()[-1, :2]
-    limit_m_s = velocity_sigma_limit_m_s(
-        graph, limits.max_velocity_sigma_m_s, limits.max_scale_sigma
+    limit_m_s = graph.imu.velocity_sigma_limit_m_s(
+        limits.max_velocity_sigma_m_s, limits.max_scale_sigma
     )
     _require("velocity", velocity_sigma, limit_m_s, " m/s")
     tilt_sigma = largest_sigma(level_axes @ covariance.of(pose)[:3, :3] @ level_axes.T)
     _require("tilt", tilt_sigma, limits.max_tilt_sigma_rad, " rad")
     # One camera can shrink a steady motion to nothing, and a small scale has a small sigma.
-    hover_px = _HOVER_PARALLAX_PX * reduction_factor(rig.cameras[0].model.size_px)
-    is_harmless_if_short = len(rig.cameras) > 1 or _parallax_px(graph) < hover_px
+    hover_px = _HOVER_PARALLAX_PX * reduction_factor(
+        rig.cameras[graph.newest.frame.lead].model.size_px
+    )
+    is_harmless_if_short = fit.has_baselines or _parallax_px(graph) < hover_px
     scale = scale_sigma(graph, covariance, is_harmless_if_short)
     _require("scale", scale, limits.settled_scale_sigma if can_wait else limits.max_scale_sigma, "")
     how = f"in motion (sigma of velocity {velocity_sigma:.2f} m/s, of scale {scale:.0%})"
@@ -82,9 +83,7 @@ def _guessed_graph(
         graph.variables.set_motion(number, T_world_body, levelling @ v[number])
     if only_turns:
         for number in graph.numbers[:-1]:
-            graph.standstill.hold(
-                graph.measurements, graph.variables, number, still.max_flow_px / span_s
-            )
+            graph.standstill.hold(number, still.max_flow_px / span_s)
     return graph
 
 

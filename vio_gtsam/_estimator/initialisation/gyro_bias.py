@@ -4,7 +4,8 @@ import numpy as np
 
 from vio_gtsam._estimator.graph.graph import Graph
 from vio_gtsam._estimator.initialisation.start import NotYetError
-from vio_gtsam._estimator.sensors.vision.parallax import MIN_SHARED_TRACKS, shared_bearings
+from vio_gtsam._estimator.sensors.vision.frames import MIN_SHARED_TRACKS
+from vio_gtsam._estimator.sensors.vision.parallax import shared_bearings
 from vio_gtsam._geometry import exp_so3, median, rotated, skew, transposed
 
 _ITERATIONS = 12
@@ -47,7 +48,7 @@ def _pairs(graph: Graph) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray
     (P, n), and the turn of the later bearing per unit of bias (P, 3, 3)."""
     frames = [keyframe.frame for keyframe in graph.measurements.keyframes]
     R = graph.attitudes()
-    R_world_cam = R @ graph.variables.T_body_cam[0, :3, :3]
+    R_world_cam = R @ graph.vision.cameras.T_body_cam[graph.newest.frame.lead, :3, :3]
     dt_s = np.diff([frame.t_imu_ns for frame in frames]) * 1e-9
     by_step = -(R[:-1] + R[1:]) / 2 * dt_s[:, None, None]
     pairs = [(i, j) for i in range(len(frames)) for j in range(i + 1, min(i + 3, len(frames)))]

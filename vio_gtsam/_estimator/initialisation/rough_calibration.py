@@ -10,7 +10,7 @@ from vio_gtsam._estimator.initialisation.start import NotYetError
 from vio_gtsam._estimator.turns.camera import CameraTurns
 from vio_gtsam._estimator.turns.gyro import RunningIntegral, align, best_delay
 from vio_gtsam._geometry import transform
-from vio_gtsam.sensors import Camera, ImuSamples, Rig
+from vio_gtsam.sensors import ImuSamples, Rig
 
 _SPAN_S, _REACH_S = 0.1, 0.22
 _MEMORY_S = 6.0  # the IMU buffer holds no more
@@ -21,26 +21,31 @@ _MOST_UNEXPLAINED_SHARE = 0.3
 
 
 class RoughCalibration:
-    def __init__(self, rig: Rig, settings: EstimatorSettings) -> None:
-        self._turns = CameraTurns(rig.cameras[0].model, _SPAN_S)
+    def __init__(self, rig: Rig, settings: EstimatorSettings, camera: int) -> None:
+        self.camera, self._turns = camera, CameraTurns(rig.cameras[camera].model, _SPAN_S)
         self._finds_offset = bool(settings.calibration.estimate_time_offset)
         self._lacks_rotation, self._given_offset_s = not rig.has_extrinsics, rig.time_offset_s
 
     def add(self, frame: Frame) -> None:
-        self._turns.add(frame.t_ns, frame.features[0].track_id, frame.features[0].uv_px)
+        if self.camera not in frame.idle:
+            seen = frame.features[self.camera]
+            self._turns.add(frame.t_ns, seen.track_id, seen.uv_px)
 
     def corrected(self, rig: Rig, imu: ImuSamples, newest: Frame) -> Rig:
         """Raises NotYetError while the extrinsic is missing. Uses no sample after the frame."""
         self._turns.forget_before(newest.t_ns - round(_MEMORY_S * 1e9))
         imu = imu.spanning(newest.t_imu_ns - round((_MEMORY_S + _REACH_S) * 1e9), newest.t_imu_ns)
         t_s = (imu.t_ns - self._turns.first_ns) * 1e-9 - self._given_offset_s
-        gyro, R_body_cam = RunningIntegral(t_s, imu.gyro_rad_s), rig.cameras[0].T_body_cam[:3, :3]
+        gyro, R_body_cam = (
+            RunningIntegral(t_s, imu.gyro_rad_s),
+            rig.cameras[self.camera].T_body_cam[:3, :3],
+        )
         spans_s, camera_rad_s = self._turns.rates(gyro, R_body_cam)
         covered = (spans_s[:, 0] > t_s[0] + _REACH_S) & (spans_s[:, 1] < t_s[-1] - _REACH_S)
         spans_s, camera_rad_s = spans_s[covered], camera_rad_s[covered]
         if self._lacks_rotation:
-            rig = _turned(rig, _rotation(gyro, spans_s, camera_rad_s))
-            self._lacks_rotation, R_body_cam = False, rig.cameras[0].T_body_cam[:3, :3]
+            rig = _turned(rig, self.camera, _rotation(gyro, spans_s, camera_rad_s))
+            self._lacks_rotation, R_body_cam = False, rig.cameras[self.camera].T_body_cam[:3, :3]
         if not self._finds_offset or len(spans_s) < _FEWEST_SPANS:
             return rig
         present_s = rig.time_offset_s - self._given_offset_s
@@ -64,7 +69,7 @@ def _rotation(gyro: RunningIntegral, spans_s: np.ndarray, camera_rad_s: np.ndarr
     return fit.rotation.T
 
 
-def _turned(rig: Rig, R_body_cam: np.ndarray) -> Rig:
-    """With the first camera at the IMU, and any other where it is relative to the first."""
-    T = transform(R_body_cam, np.zeros(3)) @ np.linalg.inv(rig.cameras[0].T_body_cam)
-    return replace(rig, cameras=tuple(Camera(c.model, T @ c.T_body_cam) for c in rig.cameras))
+def _turned(rig: Rig, camera: int, R_body_cam: np.ndarray) -> Rig:
+    """With that camera at the IMU, and any other where it is relative to that one."""
+    T = transform(R_body_cam, np.zeros(3)) @ np.linalg.inv(rig.cameras[camera].T_body_cam)
+    return replace(rig, cameras=tuple(replace(c, T_body_cam=T @ c.T_body_cam) for c in rig.cameras))

@@ -9,7 +9,8 @@ from vio_gtsam._config.estimator import EstimatorSettings
 from vio_gtsam._estimator.graph.graph import Graph, Segment
 from vio_gtsam._estimator.graph.measurements import Frame
 from vio_gtsam._estimator.graph.variables import Covariance
-from vio_gtsam._estimator.sensors.vision.parallax import MIN_SHARED_TRACKS, largest_flow_px
+from vio_gtsam._estimator.sensors.vision.frames import MIN_SHARED_TRACKS
+from vio_gtsam._estimator.sensors.vision.parallax import largest_flow_px
 from vio_gtsam._factors import keys
 from vio_gtsam._geometry import GRAVITY_M_S2, tangent_basis, transform, unit
 from vio_gtsam.sensors import Rig, State
@@ -33,7 +34,7 @@ class Start:
 
 def known_start(rig: Rig, settings: EstimatorSettings, frame: Frame, state: State) -> Start:
     graph = Graph(rig, settings, [[frame]], state)
-    graph.add_first_priors(settings.priors.groundtruth, graph.variables.bias(0))
+    graph.imu.add_first_priors(settings.priors.groundtruth, graph.variables.bias(0))
     return Start(graph, "from ground truth")
 
 
@@ -63,8 +64,8 @@ def static_start(rig: Rig, settings: EstimatorSettings, segments: list[Segment])
     for number in graph.numbers:
         graph.variables.set_motion(number, first.T_world_body, first.v_world_m_s)
     for number in graph.numbers[:-1]:  # the newest may be the first instant of a motion
-        graph.standstill.hold(graph.measurements, graph.variables, number, flow_px / _STILL_S)
-    graph.add_first_priors(settings.priors, gtsam.imuBias.ConstantBias())
+        graph.standstill.hold(number, flow_px / _STILL_S)
+    graph.imu.add_first_priors(settings.priors, gtsam.imuBias.ConstantBias())
     return Start(graph, "at rest")
 
 

@@ -1,1 +1,10 @@
-"""One folder or file for each sensor."""
+"""One folder or file for each sensor. The IMU and the cameras are part of every graph."""
+
+from vio_gtsam._config.estimator import EstimatorSettings
+from vio_gtsam._estimator.graph.sensor import Sensor
+
+
+def aids_of(settings: EstimatorSettings) -> list[type[Sensor]]:
+    """The other sensors that are asked for. Each is loaded only then."""
+    aids: list[type[Sensor]] = []
+    return aids

@@ -14,8 +14,8 @@ import numpy as np
 
 from vio_gtsam import __version__
 from vio_gtsam._diagnosis import Finding
-from vio_gtsam._estimator.parameters import parameters
-from vio_gtsam._estimator.results import CalibrationEstimate, Status
+from vio_gtsam._estimator.graph.calibration import CalibrationEstimate
+from vio_gtsam._estimator.results import Status
 from vio_gtsam._geometry import log_so3
 from vio_gtsam._pipeline.playback.playback import Playback
 from vio_gtsam.sensors import Rig
@@ -84,16 +84,24 @@ def judge(playback: Playback, evaluation: "Evaluation | None") -> str:
     for poor, tolerated in _TOLERATED_SHARES.items():
         if (share := (status == poor).mean()) > tolerated:
             _log.warning("%.0f%% of the frames have the status %s.", 100 * share, poor)
-    if status[-1] == Status.LOST:
+    verdict = playback.estimator.verdict
+    if verdict.outcome == "lost":
         _log.warning("The run ended lost: its last poses only repeat the last good one.")
-        return "lost"
-    if evaluation and evaluation.diverged:
+    elif evaluation and evaluation.diverged:
         _log.warning("The run diverged: %s.", evaluation.divergence)
         return "diverged"
-    if losses := sum(event.kind == "lost" for event in playback.history.events):
-        _log.warning("The run was lost %d time(s); the motion while it was is missing.", losses)
-        return "recovered"
-    return "completed"
+    elif verdict.outcome == "unreliable":
+        _log.warning(
+            "The run is unreliable: where its speed was uncertain, it may have drifted by %.1f m, "
+            "on a path of %.1f m.",
+            verdict.drift_m,
+            verdict.path_m,
+        )
+    elif verdict.losses:
+        _log.warning(
+            "The run was lost %d time(s); the motion while it was is missing.", verdict.losses
+        )
+    return verdict.outcome
 
 
 def calibration_metrics(estimate: CalibrationEstimate, given: Rig) -> dict[str, Any]:
@@ -116,7 +124,7 @@ def calibration_metrics(estimate: CalibrationEstimate, given: Rig) -> dict[str, 
         "corrected": list(dict.fromkeys(estimate.corrected)),
         "parameters": {
             each.label: {"value": each.values.tolist(), "sigma": each.sigmas.tolist()}
-            for each in parameters(estimate, given)
+            for each in estimate.parameters(given)
         },
         "imu_noise": estimate.imu_noise and asdict(estimate.imu_noise),
     }

@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from vio_gtsam._errors import writing
-from vio_gtsam._estimator.results import CalibrationEstimate, Landmarks
+from vio_gtsam._estimator.graph.calibration import CalibrationEstimate
+from vio_gtsam._estimator.results import Landmarks
 from vio_gtsam._pipeline.playback.playback import Step
 from vio_gtsam._report.run_data import SampleFrame
 from vio_gtsam.sensors import TrackedFrame

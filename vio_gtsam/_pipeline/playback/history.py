@@ -8,14 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from vio_gtsam._estimator.results import (
-    CalibrationEstimate,
-    Estimate,
-    Event,
-    Frames,
-    Landmarks,
-    Status,
-)
+from vio_gtsam._estimator.graph.calibration import CalibrationEstimate
+from vio_gtsam._estimator.results import Estimate, Event, Frames, Landmarks, Status
 from vio_gtsam._mapping.results import MapResult
 from vio_gtsam.sensors import Rig, State, Trajectory
 

@@ -4,12 +4,9 @@ import logging
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from vio_gtsam._config.schema import Config
 from vio_gtsam._datasets.recording import Recording
 from vio_gtsam._errors import InputError
-from vio_gtsam._estimator.estimator import Estimator
 from vio_gtsam._estimator.results import Estimate, Status
 from vio_gtsam._mapping.assembly import every_pose, map_of
 from vio_gtsam._mapping.mapper import Mapper
@@ -42,12 +39,11 @@ class RunMapping:
         self.evaluations: dict[str, Evaluation] = {}  # of the corrected and the refined poses
         self._corrected = States()
 
-    def add(self, estimate: Estimate, estimator: Estimator, image: np.ndarray | None) -> Estimate:
-        estimate = self.mapper.add(estimate, estimator.window, image)
+    def note(self, estimate: Estimate) -> None:
+        """Once the mapper has had it."""
         self.corrected_state = estimate.state and self.mapper.corrected(estimate.state)
         if self.corrected_state:
             self._corrected.add(estimate.t_ns, self.corrected_state)
-        return estimate
 
     def with_corrections(self, result: RunResult) -> RunResult:
         """The odometry's result, with all that is known before the refinement."""

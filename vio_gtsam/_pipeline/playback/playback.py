@@ -1,23 +1,25 @@
-"""Plays a recording through the stream, and remembers what came out."""
+"""Plays a recording through the driver, and remembers what came out."""
 
 import logging
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
-from typing import TYPE_CHECKING, NamedTuple
+from itertools import chain
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from vio_gtsam._config.ignored import warn_of_idle_settings
 from vio_gtsam._config.schema import Config
 from vio_gtsam._datasets.recording import Recording
 from vio_gtsam._diagnosis import Finding, MotionWatcher, act_on, quick_findings
-from vio_gtsam._diagnosis.fit import fit_finding, misfit
+from vio_gtsam._diagnosis.fit import fit_finding
 from vio_gtsam._errors import EstimationError
 from vio_gtsam._estimator.estimator import Estimator
 from vio_gtsam._estimator.results import Estimate
 from vio_gtsam._pipeline.playback import trials
 from vio_gtsam._pipeline.playback.history import History
-from vio_gtsam._pipeline.playback.sources import starting_truth, true_state
-from vio_gtsam._pipeline.stream.tracking import Seen, in_full_pixels, seen_frames
+from vio_gtsam._pipeline.playback.sources import from_the_truth, starting_truth
+from vio_gtsam._pipeline.stream.driver import DEFAULT_DELAY_S, Driver
+from vio_gtsam._pipeline.stream.tracking import Seen, measurements_of
 from vio_gtsam._timings import Timings
 from vio_gtsam.sensors import State, TrackedFrame
 
@@ -25,8 +27,6 @@ if TYPE_CHECKING:
     from vio_gtsam._pipeline.playback.mapping import RunMapping
 
 _log = logging.getLogger("vio_gtsam")
-_REMINDER_S = 4.0  # of the recording, between messages on what a start waits for
-_GOOD_NEWS = ("initialised", "recovered", "loop", "placed")
 
 
 class Step(NamedTuple):
@@ -59,8 +59,7 @@ class Playback:
         self._motion = MotionWatcher(recording.rig, recording.imu, config.dataset)
         from_truth = config.initialization.method == "groundtruth"
         self._truth = starting_truth(recording) if from_truth else None
-        self._estimator: Estimator | None = None
-        self._quiet_since_s = 0.0
+        self._driver: Driver | None = None
         self.mapping: RunMapping | None = None
         if config.mapping.is_on:
             from vio_gtsam._pipeline.playback import mapping  # loads OpenCV
@@ -69,29 +68,43 @@ class Playback:
 
     @property
     def estimator(self) -> Estimator:
-        assert self._estimator is not None, "no frame has been played"
-        return self._estimator
+        assert self._driver is not None, "no frame has been played"
+        return self._driver.estimator
 
     def play(self, watchers: Sequence[Watcher]) -> None:
-        with closing(seen_frames(self.recording, self.config.frontend)) as frames:
-            try:
-                for number, seen in enumerate(frames, 1):
-                    self._watch(seen.tracks)
-                    self._play_frame(number, len(self.recording.frame_t_ns), seen, watchers)
-                self._check_initialised()
-            except EstimationError:
-                self._look_for_cause(frames)
-                raise
-        was_lost = any(event.kind == "lost" for event in self.history.events)
+        try:
+            with closing(measurements_of(self.recording)) as measurements:
+                self._drive(measurements, watchers)
+            self._check_initialised()
+        except EstimationError:  # a fault in the input is the better explanation of a failure
+            act_on([] if self._motion.done else self._motion.findings())
+            self._try_causes(has_failed=True)
+            raise
+        verdict = self.estimator.verdict
         if not self._motion.done:
-            # Too little motion for a verdict is worth a warning only if the run went wrong.
-            act_on([f for f in self._motion.findings() if was_lost or f.severity == "error"])
+            # Too little motion to judge by is worth a warning only if the run went wrong.
+            act_on([f for f in self._motion.findings() if verdict.losses or f.severity == "error"])
         self._finish()
-        agreement = self.estimator.agreement
-        self._try_causes(has_failed=was_lost or bool(misfit(agreement)))
-        self.fit = fit_finding(agreement, self._findings, self.config.factors.visual)
+        self._try_causes(has_failed=bool(verdict.losses or verdict.misfit))
+        self.fit = fit_finding(verdict, self._findings, self.config.factors.visual)
         if self.fit.severity != "ok":
             _log.warning("The measurements do not fit. %s %s", self.fit.evidence, self.fit.remedy)
+
+    def _drive(self, measurements: Iterator[Any], watchers: Sequence[Watcher]) -> None:
+        state, stamps_ns = None, self.recording.frame_t_ns
+        if self._truth is not None:
+            state, measurements = from_the_truth(self._truth, self.recording, measurements)
+        driver, began_s = self._start(state, DEFAULT_DELAY_S), time.perf_counter()
+        for measurement in chain(measurements, [None]):
+            if measurement is not None:
+                driver.add(measurement)
+            read_s = time.perf_counter()
+            for seen, estimate in driver.steps(at_once=measurement is None):
+                seen.stage_s["reading"] = read_s - began_s
+                self._watch(seen.tracks)
+                number = int(stamps_ns.searchsorted(estimate.t_ns, "right"))
+                self._record(seen, estimate, number, len(stamps_ns), watchers)
+                began_s = read_s = time.perf_counter()
 
     def _watch(self, tracks: TrackedFrame) -> None:
         if len(self._first_frames) < trials.MOST_FRAMES:
@@ -109,55 +122,23 @@ class Playback:
         self.last_keyframes = self.estimator.finish()
         self.history.add_smoothed(self.last_keyframes)
 
-    def _play_frame(self, number: int, total: int, seen: Seen, watchers: Sequence[Watcher]) -> None:
-        self._estimator = self._estimator or self._start(seen.tracks.t_ns)
-        if self._estimator is None:
-            return
-        estimate = self._estimator.add_frame(seen.tracks)
-        estimated_s, stage_s = time.perf_counter(), dict(seen.stage_s)
+    def _start(self, state: State | None, max_delay_s: float) -> Driver:
+        rig, mapper = self.recording.rig, self.mapping.mapper if self.mapping else None
+        self._driver = Driver(rig, self.config, max_delay_s, state, self.timings, mapper)
+        return self._driver
+
+    def _record(
+        self, seen: Seen, estimate: Estimate, number: int, total: int, watchers: Sequence[Watcher]
+    ) -> None:
+        began_s = time.perf_counter()
         if self.mapping:
-            estimate = self.mapping.add(estimate, self._estimator, seen.image)
-            stage_s["mapping"] = time.perf_counter() - estimated_s
-            estimated_s += stage_s["mapping"]
+            self.mapping.note(estimate)
         self.history.add(estimate)
-        step = Step(seen, estimate, self._estimator, number, total)
+        step = Step(seen, estimate, self.estimator, number, total)
         for watch in watchers:
             watch(step)
-        writing_s = time.perf_counter() - estimated_s
-        self.timings.end_frame(estimate.is_keyframe, stage_s | {"writing": writing_s})
-        self._announce(estimate)
-
-    def _start(self, t_ns: int) -> Estimator | None:
-        """None if the run is to start from ground truth, and that or the IMU has not begun."""
-        rig, state = self.recording.rig, None
-        if self._truth is not None:
-            state = true_state(self._truth, t_ns)
-            if state is None or t_ns + round(rig.time_offset_s * 1e9) < self.recording.imu.t_ns[0]:
-                return None
-        listener = self.mapping.mapper.listen if self.mapping else None
-        estimator = Estimator(rig, in_full_pixels(self.config, rig), state, self.timings, listener)
-        estimator.imu.add(self.recording.imu)
-        return estimator
-
-    def _announce(self, estimate: Estimate) -> None:
-        first_ns = self.recording.frame_t_ns[0]
-        for event in estimate.events:
-            level = logging.INFO if event.kind in _GOOD_NEWS else logging.WARNING
-            _log.log(level, "At %.2f s: %s", (event.t_ns - first_ns) / 1e9, event.message)
-        elapsed_s = (estimate.t_ns - first_ns) / 1e9
-        if not estimate.waiting_for:
-            self._quiet_since_s = elapsed_s
-        elif elapsed_s - self._quiet_since_s >= _REMINDER_S:
-            self._quiet_since_s = elapsed_s
-            _log.info("At %.2f s: Waiting for %s.", elapsed_s, estimate.waiting_for)
-
-    def _look_for_cause(self, remaining: Iterator[Seen]) -> None:
-        """A fault in the input is the better explanation of a failure: read on to a verdict."""
-        while not self._motion.done and (seen := next(remaining, None)):
-            self._watch(seen.tracks)
-        if not self._motion.done:
-            act_on(self._motion.findings())
-        self._try_causes(has_failed=True)
+        writing_s = time.perf_counter() - began_s
+        self.timings.end_frame(estimate.is_keyframe, seen.stage_s | {"writing": writing_s})
 
     def _check_initialised(self) -> None:
         name, latest = self.recording.name, self.history.latest

@@ -1,17 +1,20 @@
 """The recording that a configuration names, and the true first state for studies."""
 
 import logging
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
+from typing import Any
 
 import numpy as np
 
 from vio_gtsam._config.loading import SIMULATION, changed_settings
 from vio_gtsam._config.schema import Config
 from vio_gtsam._datasets.recording import Recording
-from vio_gtsam._errors import InputError
+from vio_gtsam._errors import EstimationError, InputError
 from vio_gtsam._evaluation.association import interpolate
 from vio_gtsam._text.reads import noting_reads
-from vio_gtsam.sensors import State, Trajectory
+from vio_gtsam.sensors import ImageFrame, State, TrackedFrame, Trajectory
 
 _log = logging.getLogger("vio_gtsam")
 _SIMULATION_INPUTS = {"path", "calibration", "groundtruth"}
@@ -89,3 +92,18 @@ def true_state(truth: Trajectory, t_ns: int) -> State | None:
     """At a frame's own stamp, as in scoring; None if not known there. Unknown biases are zero."""
     at, served = interpolate(truth, np.array([t_ns]))
     return at.state_at(0) if served[0] else None
+
+
+def from_the_truth(
+    truth: Trajectory, recording: Recording, measurements: Iterator[Any]
+) -> tuple[State, Iterator[Any]]:
+    """The first frame's true state, and the measurements without the frames that have none."""
+    first_ns, earlier = recording.imu.t_ns[0] - round(recording.rig.time_offset_s * 1e9), []
+    if not recording.rig.cameras and (state := true_state(truth, int(recording.frame_t_ns[0]))):
+        return state, measurements
+    for each in measurements:
+        if not isinstance(each, TrackedFrame | ImageFrame):
+            earlier.append(each)
+        elif each.t_ns >= first_ns and (state := true_state(truth, each.t_ns)):
+            return state, chain(earlier, [each], measurements)
+    raise EstimationError(f"No frame of {recording.name} that has ground truth could be used.")

@@ -4,23 +4,26 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import islice
 
+from vio_gtsam._config.loading import load_config
 from vio_gtsam._config.schema import Config
 from vio_gtsam._datasets.recording import Recording
 from vio_gtsam._diagnosis import Finding, fit, picture, remedies
-from vio_gtsam._estimator.calibration_news import corrections
 from vio_gtsam._estimator.estimator import Estimator
+from vio_gtsam._estimator.graph.calibration import corrections
 from vio_gtsam._estimator.results import Status
 from vio_gtsam._pipeline.stream.tracking import FrontEnd, in_full_pixels
 from vio_gtsam.sensors import ImageFrame, ImuSamples, TrackedFrame
 
 MOST_FRAMES = 1200  # of the first, which are kept for trials
 _EXCHANGED_FRAMES = 20
+_CAMERAS_ALONE = {"gnss.enabled": False, "wheels.enabled": False, "motion.model": "free"}
 
 
 def picture_findings(
     recording: Recording, config: Config, frames: Sequence[TrackedFrame]
 ) -> list[Finding]:
-    rig = recording.rig
+    if not (rig := recording.rig).cameras:
+        return []
     findings = [picture.fixed_spots_finding(frames, rig)]
     if len(rig.cameras) > 1:
         in_front, behind = picture.stereo_shares(frames, rig)
@@ -60,11 +63,11 @@ def estimator_findings(
     corrected = corrections(estimator.calibration(), recording.rig)
     return [
         *(
-            Finding("warning", part.replace("_", " "), f"{evidence}.", remedy)
+            Finding("warning", part, f"{evidence}.", remedy)
             for part, evidence in corrected.items()
-            if part != "time_offset"  # the gyro has told that already
+            if part != "time offset"  # the gyro has told that already
         ),
-        fit.fit_finding(estimator.agreement, others, config.factors.visual),
+        fit.fit_finding(estimator.verdict, others, config.factors.visual),
     ]
 
 
@@ -74,14 +77,14 @@ def _tried(
     """None if it never starts, or is lost."""
     cold = config.initialization.model_copy(update={"method": "auto"})
     config = in_full_pixels(config.model_copy(update={"initialization": cold}), recording.rig)
-    estimator = Estimator(recording.rig, config)
+    estimator = Estimator(recording.rig, load_config(config, _CAMERAS_ALONE))
     estimator.imu.add(imu)
     is_lost = any(estimator.add_frame(frame).status is Status.LOST for frame in frames)
     return None if is_lost or not estimator.window else estimator
 
 
 def _fits(estimator: Estimator | None) -> bool:
-    return estimator is not None and not fit.misfit(estimator.agreement)
+    return estimator is not None and not estimator.verdict.misfit
 
 
 def _with_images_exchanged(recording: Recording, config: Config) -> list[TrackedFrame]:
@@ -90,7 +93,6 @@ def _with_images_exchanged(recording: Recording, config: Config) -> list[Tracked
         if isinstance(frame, ImageFrame) and len(frame.images) == 2:
             first, second = frame.images
             if first is not None and second is not None and first.shape == second.shape:
-                tracked.append(
-                    front_end.track(ImageFrame(frame.t_ns, (second, first)), recording.imu)
-                )
-    return [frame for frame in tracked if frame]
+                exchanged = ImageFrame(frame.t_ns, (second, first))
+                tracked.append(front_end.seen(exchanged, recording.imu).tracks)
+    return tracked

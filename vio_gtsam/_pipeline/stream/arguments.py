@@ -1,5 +1,9 @@
 """Turns the arrays that users pass into measurements. All are copied: drivers reuse buffers."""
 
+from copy import deepcopy
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -8,6 +12,25 @@ from vio_gtsam._errors import InputError
 from vio_gtsam.sensors import ImageFrame, ImuSamples, Rig, TrackedFrame
 
 _STAMPS = "t_ns (nanoseconds; for seconds, give round(t * 1e9))"
+
+
+def checked(rig: Rig, given: Any) -> Any:
+    """A measurement of any kind."""
+    if isinstance(given, ImuSamples):
+        return imu_samples(given.t_ns, given.gyro_rad_s, given.accel_m_s2)
+    if isinstance(given, ImageFrame):
+        return image_frame(rig, given.t_ns, given.images)
+    if isinstance(given, TrackedFrame):
+        frame = tracked_frame(rig, given.t_ns, given.track_id, given.uv_px, given.camera)
+        if given.depth_m is None:
+            return replace(frame, exposed=given.exposed)
+        depth_m = _rows(given.depth_m, (1, len(given.track_id)), "depth_m")[0]
+        finite = np.isfinite(np.reshape(given.uv_px, (-1, 2))).all(axis=1)
+        return replace(frame, depth_m=depth_m[finite], exposed=given.exposed)
+    if not hasattr(given, "t_ns"):
+        raise InputError(f"A measurement has a stamp t_ns, and a {type(given).__name__} has none.")
+    stamp(given.t_ns)
+    return deepcopy(given)
 
 
 def stamp(t_ns: int) -> int:
@@ -45,10 +68,10 @@ def tracked_frame(
 
 
 def image_frame(rig: Rig, t_ns: int, images: tuple[np.ndarray | None, ...]) -> ImageFrame:
-    if len(images) != len(rig.cameras) or images[0] is None:
+    if len(images) != len(rig.cameras) or all(image is None for image in images):
         raise InputError(
             f"Give an image for each of the rig's {len(rig.cameras)} camera(s). "
-            "Only the second camera's may be None."
+            "Some, but not all, may be None."
         )
     copies = tuple(None if image is None else np.array(image, order="C") for image in images)
     for index, (image, camera) in enumerate(zip(copies, rig.cameras, strict=True)):

@@ -1,15 +1,17 @@
 """Turns frames of either kind into feature tracks."""
 
+import heapq
 import logging
 import math
 import queue
 import threading
 import time
+from collections import deque
 from collections.abc import Generator, Iterator
 from contextlib import closing, suppress
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -19,7 +21,7 @@ from vio_gtsam._datasets.images import UnreadableImage, decode
 from vio_gtsam._datasets.recording import Recording
 from vio_gtsam._errors import InputError
 from vio_gtsam._frontend.reduction import Reduction
-from vio_gtsam.sensors import ImageFrame, ImuSamples, Rig, TrackedFrame
+from vio_gtsam.sensors import DepthImage, ImageFrame, ImuSamples, Rig, TrackedFrame
 
 if TYPE_CHECKING:
     from vio_gtsam._frontend.tracker import Tracker
@@ -27,14 +29,21 @@ if TYPE_CHECKING:
 _log = logging.getLogger("vio_gtsam")
 # Enough to go on decoding during a slow keyframe, and few enough for the largest images.
 _FRAMES_AHEAD = 8
-_Frames = Iterator[TrackedFrame | ImageFrame]
+_MOST_DEPTHS, _DEPTH_LEAD_NS = 40, 20_000_000  # one that is this much later still serves a frame
+_PIECE_SAMPLES = 100
 _Item = TypeVar("_Item")
 
 
 class Seen(NamedTuple):
     tracks: TrackedFrame
-    image: np.ndarray | None  # the first camera's
+    images: tuple[np.ndarray | None, ...]  # one for each camera, unless it came as tracks
     stage_s: dict[str, float]
+    depths: tuple[DepthImage, ...] = ()  # those that were taken up to this frame, since the last
+
+    @property
+    def image(self) -> np.ndarray | None:
+        """The first camera's."""
+        return self.images[0] if self.images else None
 
 
 class FrontEnd:
@@ -42,17 +51,24 @@ class FrontEnd:
 
     def __init__(self, rig: Rig, settings: FrontendSettings) -> None:
         self._rig, self._settings = rig, settings
-        self.previous_ns, self._has_warned = -math.inf, False
+        self._depths: deque[DepthImage] = deque(maxlen=_MOST_DEPTHS)
+        self.previous_ns = -(2**62)
 
-    def track(self, frame: TrackedFrame | ImageFrame, imu: ImuSamples) -> TrackedFrame | None:
-        """None for a frame that is no later than the one before."""
-        if frame.t_ns <= self.previous_ns:
-            if not self._has_warned:
-                _log.warning("Dropping repeated or late frames, the first at %d ns.", frame.t_ns)
-            self._has_warned = True
-            return None
-        self.previous_ns = frame.t_ns
-        return self._tracker.track(frame, imu) if isinstance(frame, ImageFrame) else frame
+    def add_depth(self, image: DepthImage) -> None:
+        self._depths.append(image)
+
+    def seen(self, frame: TrackedFrame | ImageFrame, imu: ImuSamples) -> Seen:
+        self.previous_ns, began_s = frame.t_ns, time.perf_counter()
+        if isinstance(frame, TrackedFrame):
+            return Seen(frame, (), {})
+        due_ns, held = frame.t_ns + _DEPTH_LEAD_NS, self._depths
+        depths = [image for image in held if image.t_ns < due_ns]
+        self._depths = deque((image for image in held if image.t_ns >= due_ns), _MOST_DEPTHS)
+        for image in depths:
+            self._tracker.add_depth(image)
+        tracks = self._tracker.track(frame, imu)
+        stage_s = {"tracking": time.perf_counter() - began_s}
+        return Seen(tracks, frame.images, stage_s, tuple(depths))
 
     @cached_property
     def _tracker(self) -> "Tracker":
@@ -67,7 +83,10 @@ def in_full_pixels(config: Config, rig: Rig) -> Config:
 
     This holds for recorded tracks too, so that exported ones give the same result as their images.
     """
-    factor = Reduction.of(rig.cameras[0].model.size_px, config.frontend.reduce_images).factor
+    sizes_px = [camera.model.size_px for camera in rig.cameras]
+    factor = max(
+        (Reduction.of(s, config.frontend.reduce_images).factor for s in sizes_px), default=1
+    )
     sections = {}
     for name in EstimatorSettings.model_fields if factor > 1 else ():
         section = getattr(config, name)
@@ -84,33 +103,58 @@ def _read_mask(path: Path) -> np.ndarray:
         raise InputError(f"frontend.mask: cannot read {path}: {reason}.") from error
 
 
-def seen_frames(recording: Recording, settings: FrontendSettings) -> Generator[Seen, None, None]:
-    """A second thread decodes images. A third, for tracking, would fight for Python's lock."""
-    frames: _Frames = recording.frames()
-    if not recording.has_images:
-        yield from _tracked(frames, recording, settings)
+def measurements_of(recording: Recording) -> Generator[Any, None, None]:
+    """All of a recording's, in the order in which a driver needs them.
+
+    A second thread decodes images. A third, for tracking, would fight for Python's lock.
+    """
+    imu, offset_ns = recording.imu, round(recording.rig.time_offset_s * 1e9)
+
+    def due_ns(measurement: Any) -> int:
+        if isinstance(measurement, ImuSamples):
+            return int(measurement.t_ns[-1]) + 1
+        if isinstance(measurement, DepthImage):
+            return measurement.t_ns + offset_ns - _DEPTH_LEAD_NS
+        return measurement.t_ns + offset_ns * isinstance(measurement, TrackedFrame | ImageFrame)
+
+    if not recording.rig.cameras:  # then the IMU moves time on, and must not run ahead
+        pieces = (imu[row : row + _PIECE_SAMPLES] for row in range(0, len(imu), _PIECE_SAMPLES))
+        yield from heapq.merge(recording.gnss, recording.wheels, pieces, key=due_ns)
         return
-    with closing(read_ahead(frames, _FRAMES_AHEAD)) as decoded:
-        yield from _tracked(decoded, recording, settings)
+    yield imu
+    depths = recording.depth_images() if recording.depth_images else ()
+    images: Iterator[Any] = heapq.merge(depths, _in_order(recording.frames()), key=due_ns)
+    with closing(read_ahead(images, _FRAMES_AHEAD * recording.has_images)) as decoded:
+        yield from heapq.merge(recording.gnss, recording.wheels, decoded, key=due_ns)
 
 
-def _tracked(
-    frames: _Frames, recording: Recording, settings: FrontendSettings
-) -> Generator[Seen, None, None]:
+def seen_frames(recording: Recording, settings: FrontendSettings) -> Generator[Seen, None, None]:
+    """The front end alone."""
     front_end = FrontEnd(recording.rig, settings)
-    began_s = time.perf_counter()
+    with closing(measurements_of(recording)) as measurements:
+        for each in measurements:
+            if isinstance(each, DepthImage):
+                front_end.add_depth(each)
+            elif isinstance(each, TrackedFrame | ImageFrame):
+                yield front_end.seen(each, recording.imu)
+
+
+def _in_order(frames: Iterator[Any]) -> Iterator[TrackedFrame | ImageFrame]:
+    previous_ns, has_warned = -math.inf, False
     for frame in frames:
-        read_s = time.perf_counter()
-        if tracks := front_end.track(frame, recording.imu):
-            image, stage_s = None, {"reading": read_s - began_s}
-            if isinstance(frame, ImageFrame):
-                image, stage_s["tracking"] = frame.images[0], time.perf_counter() - read_s
-            yield Seen(tracks, image, stage_s)
-        began_s = time.perf_counter()
+        if frame.t_ns > previous_ns:
+            previous_ns = frame.t_ns
+            yield frame
+        elif not has_warned:
+            _log.warning("Dropping repeated or late frames, the first at %d ns.", frame.t_ns)
+            has_warned = True
 
 
 def read_ahead(items: Iterator[_Item], depth: int) -> Generator[_Item, None, None]:
     """The same items and the same error, in the same order. Closing it ends the thread."""
+    if not depth:
+        yield from items
+        return
     ready: queue.Queue[_Item | BaseException] = queue.Queue(depth)
     closed = threading.Event()
 

@@ -1,9 +1,8 @@
 """IMU samples, put in time order and cut into integration steps between two camera frames."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from vio_gtsam._estimator.graph.measurements import ImuSteps
 from vio_gtsam.sensors import ImuSamples
 
 _RECENT_SAMPLES = 50
@@ -15,17 +14,6 @@ _RECURRING, _RECURRING_MARGIN = 3, 1.5  # unless the recent samples show that ma
 LONGEST_BURST_PAUSE_NS = 100_000_000
 _FINE_STEP_NS = 10_000_000
 _BEFORE_ANY_STAMP_NS = -(2**63)
-
-
-@dataclass(frozen=True)
-class ImuSteps:
-    """Mean readings over the steps from one frame to the next."""
-
-    dt_s: np.ndarray  # (n,)
-    gyro_rad_s: np.ndarray  # (n, 3)
-    accel_m_s2: np.ndarray  # (n, 3)
-    gap_age_s: np.ndarray | None  # (n,) time since the last sample, zero outside gaps
-    samples: ImuSamples  # the raw ones that the steps were taken from
 
 
 class ImuBuffer:

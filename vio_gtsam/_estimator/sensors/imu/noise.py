@@ -6,7 +6,7 @@ import gtsam
 import numpy as np
 
 from vio_gtsam._config.estimator import ImuSettings
-from vio_gtsam._estimator.sensors.imu.buffer import ImuSteps
+from vio_gtsam._estimator.graph.measurements import ImuSteps
 from vio_gtsam._geometry import GRAVITY_M_S2
 from vio_gtsam.sensors import ImuNoise
 

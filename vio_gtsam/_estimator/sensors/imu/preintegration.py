@@ -6,7 +6,7 @@ from functools import cached_property
 import gtsam
 import numpy as np
 
-from vio_gtsam._estimator.sensors.imu.buffer import ImuSteps
+from vio_gtsam._estimator.graph.measurements import FRAME_ROW, ImuSteps
 from vio_gtsam._estimator.sensors.imu.noise import ImuNoiseModel
 from vio_gtsam._factors.imu import GYRO_ENTRIES
 from vio_gtsam._geometry import exp_so3, rotated, skew
@@ -14,27 +14,6 @@ from vio_gtsam.sensors import ImuIntrinsics
 
 _LONGEST_FRAME_PERIOD_S = 0.5
 _RATE_SPAN_S = 0.01  # the rate at a frame is fitted over about this time, against vibration
-
-# One row per frame. α, β and γ run from the keyframe before it; T is the time to the next.
-FRAME_ROW = np.dtype(
-    [
-        ("keyframe", np.int64),
-        ("t_s", float),
-        ("share", float),  # t / T
-        ("off_chord_s2", float),  # ½ t (t − T): the distance from the chord per unit acceleration
-        ("off_chord_m", float, 3),  # α(t) − share·α(T), as if the accelerometer had no bias
-        ("beta", float, 3),
-        ("gamma", float, (3, 3)),
-        ("gamma_end", float, (3, 3)),  # γ(T)
-        # How the attitude and the position, beyond the chord, follow the IMU's 15 matrix entries.
-        ("by_entries", float, (6, 15)),
-        ("entries", float, 15),  # as they were integrated
-        ("gyro_rad_s", float, 3),
-        ("gyro_rad_s2", float, 3),
-        ("t_ns", np.int64),
-        ("offset_s", float),  # the time offset that placed this frame on the IMU's clock
-    ]
-)
 
 
 @dataclass(frozen=True)
@@ -83,6 +62,15 @@ class Preintegration:
             _Delta(pim.deltaTij(), pim.deltaRij().matrix(), pim.deltaPij(), pim.deltaVij())
         )
 
+    def midway_sigmas(self) -> np.ndarray:
+        """(6,) of the attitude and the position halfway, if both ends are held.
+
+        The attitude's error is then a Brownian bridge, and the position's the double integral of
+        one. Most of either is one bump, which all the frames on the way share.
+        """
+        span_s = self.pim.deltaTij()
+        return (self.densities * np.sqrt([span_s / 4, span_s**3 / 48])).repeat(3)
+
     def frame_rows(self, number: int) -> np.ndarray:
         """Without their stamps and rates. The last frame is keyframe `number`."""
         rows, end = np.zeros(len(self._deltas), FRAME_ROW), self._deltas[-1]
@@ -93,20 +81,24 @@ class Preintegration:
         )
         if deltas := self._deltas[:-1]:
             between, t_s = rows[:-1], np.array([delta.dt_s for delta in deltas])
-            between["keyframe"], between["t_s"], between["share"] = number - 1, t_s, t_s / end.dt_s
+            between["keyframe"], between["share"] = number - 1, t_s / end.dt_s
             between["off_chord_s2"] = t_s * (t_s - end.dt_s) / 2
             between["off_chord_m"] = (
                 [delta.alpha for delta in deltas]
                 - np.outer(between["share"], end.alpha)
                 + np.outer(between["off_chord_s2"], self._bias[:3])
             )
-            between["beta"] = [delta.beta for delta in deltas]
+            between["off_chord_m_s"] = [d.beta for d in deltas] - np.outer(
+                between["share"], end.beta
+            )
             between["gamma"], between["gamma_end"] = [delta.gamma for delta in deltas], end.gamma
             by_entries = self.jacobians[0][:, :6]
             between["by_entries"] = (
                 by_entries[:-1] - between["share"][:, None, None] * by_entries[-1]
             )
             between["entries"] = self.matrix_entries
+        for row, steps in zip(rows["accel_m_s2"], self._corrected, strict=True):
+            row[:] = steps.dt_s @ steps.accel_m_s2 / steps.dt_s.sum() - self._bias[:3]
         return rows
 
     def rates(self, before: ImuSteps) -> tuple[np.ndarray, np.ndarray]:

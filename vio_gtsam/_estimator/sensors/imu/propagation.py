@@ -41,13 +41,13 @@ class Prediction(NamedTuple):
 
     def pose_covariance(self) -> np.ndarray:
         """(6, 6): x, y, z, then rotation about the world's axes."""
-        return in_ros_order(self.covariance[:6, :6], self.state)
+        return in_ros_order(self.covariance[:6, :6], self.state.T_world_body)
 
 
-def in_ros_order(pose_covariance: np.ndarray, state: State) -> np.ndarray:
+def in_ros_order(pose_covariance: np.ndarray, T_world_body: np.ndarray) -> np.ndarray:
     """From a Pose3 tangent to x, y, z and rotation about the world's axes."""
     to_ros = np.zeros((6, 6))
-    to_ros[:3, 3:] = to_ros[3:, :3] = state.T_world_body[:3, :3]
+    to_ros[:3, 3:] = to_ros[3:, :3] = T_world_body[:3, :3]
     return to_ros @ pose_covariance @ to_ros.T
 
 

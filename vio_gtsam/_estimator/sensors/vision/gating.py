@@ -57,8 +57,14 @@ def _chi2_bound(freedom: np.ndarray) -> np.ndarray:
     return freedom * (1 - spread + _TRACK_GATE_SIGMAS * np.sqrt(spread)) ** 3
 
 
-def jitter(errors: np.ndarray, track: np.ndarray, cameras: int) -> float:
-    """The noise in sigmas, from how errors (N, 2) change along tracks. Wrong poses hardly show."""
-    change = errors[cameras:] - errors[:-cameras]
-    chi2 = (change[:, 0] ** 2 + change[:, 1] ** 2)[track[cameras:] == track[:-cameras]]
+def jitter(errors: np.ndarray, track: np.ndarray, source: np.ndarray) -> float:
+    """The noise in sigmas, from how errors (N, 2) change along tracks. Wrong poses hardly show.
+
+    Only observations of one `source` (N,) are compared, and none of a negative one.
+    """
+    if source.any():
+        order = source.astype(np.int16).argsort(kind="stable")[np.count_nonzero(source < 0) :]
+        errors, track = errors.take(order, axis=0), (track * (source.max() + 1) + source)[order]
+    change = errors[1:] - errors[:-1]
+    chi2 = (change[:, 0] ** 2 + change[:, 1] ** 2)[track[1:] == track[:-1]]
     return np.sqrt(median(chi2) / 2) / MEDIAN_CHI if len(chi2) else 0.0

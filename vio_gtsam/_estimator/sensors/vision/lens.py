@@ -13,6 +13,8 @@ _STEP = 1e-6
 _MARGIN = 1.15  # the table reaches this far beyond the image
 _STALE_PX = 2.0  # a lens that has changed by more gets a new table
 _IMAGE_SAMPLES = 15  # along each side
+_LINEAR_PX = 0.01
+_BACKWARD = np.array([0.0, 0.0, -1.0])
 
 
 def changed(model: Any, change: np.ndarray) -> CameraModel:
@@ -53,6 +55,13 @@ def is_adjustable(model: CameraModel) -> bool:
     )
 
 
+def bearings(model: CameraModel, uv_px: np.ndarray) -> np.ndarray:
+    """(n, 3). A pixel that the lens has lost looks backward, and so becomes an outlier."""
+    u_cam = model.unproject(uv_px)
+    u_cam[np.isnan(u_cam[:, 2])] = _BACKWARD
+    return u_cam
+
+
 class Lens:
     """How the bearings of a camera's pixels follow a change of its parameters."""
 
@@ -64,6 +73,10 @@ class Lens:
         rms_rad = np.sqrt((by_change**2).sum(1).mean(0))
         self.px_per_unit = np.where(rms_rad > 0, model.focal_px * rms_rad, 1.0)  # (5,)
         self._tabled = np.full(LENS_PARAMETERS, np.inf)
+
+    def applied(self, change: np.ndarray) -> np.ndarray:
+        """(5,) at which bearings are taken. It is zero for a held lens, which saves work."""
+        return change * (np.abs(change * self.px_per_unit).max() > _LINEAR_PX)
 
     def table(self, change: np.ndarray) -> tuple[np.ndarray, float]:
         """A grid of bearings in stereographic coordinates, and how far from 0 it reaches.

@@ -5,16 +5,16 @@ from collections.abc import Sequence
 import numpy as np
 
 from vio_gtsam._estimator.graph.measurements import Frame
+from vio_gtsam._estimator.sensors.vision.frames import MIN_SHARED_TRACKS
 from vio_gtsam._geometry import median, tangent_basis, unit
 from vio_gtsam.sensors import Rig
 
-MIN_SHARED_TRACKS = 8
 _FLOW_OUTLIER_MEDIANS = 3.0
 
 
 def shared_bearings(earlier: Frame, later: Frame) -> tuple[np.ndarray, np.ndarray]:
-    """(n, 3) twice: the first camera's tracks that both frames hold."""
-    a, b = earlier.features[0], later.features[0]
+    """(n, 3) twice: the tracks of the later frame's lead camera that both frames hold."""
+    a, b = earlier.features[later.lead], later.features[later.lead]
     if len(b.track_id) == 0:
         return b.u_cam, b.u_cam
     rows = np.minimum(b.track_id.searchsorted(a.track_id), len(b.track_id) - 1)
@@ -23,7 +23,8 @@ def shared_bearings(earlier: Frame, later: Frame) -> tuple[np.ndarray, np.ndarra
 
 
 def tracked_share(earlier: Frame, later: Frame) -> float:
-    return len(shared_bearings(earlier, later)[0]) / earlier.tracks if earlier.tracks else 1.0
+    count = earlier.tracks and len(earlier.features[later.lead].track_id)
+    return len(shared_bearings(earlier, later)[0]) / count if count else 1.0
 
 
 def parallax_rad(earlier: Frame, later: Frame, R_later_earlier: np.ndarray) -> float:
@@ -58,7 +59,7 @@ def largest_flow_px(
     rig: Rig, frames: Sequence[Frame], attitudes: Sequence[np.ndarray] = ()
 ) -> float:
     """From each frame to the last, less what the body's attitudes explain if they are given."""
-    camera, turns = rig.cameras[0], [np.eye(3)] * len(frames)
+    camera, turns = rig.cameras[frames[-1].lead], [np.eye(3)] * len(frames)
     if attitudes:
         R_body_cam = camera.T_body_cam[:3, :3]
         turns = [(attitudes[-1] @ R_body_cam).T @ R @ R_body_cam for R in attitudes]

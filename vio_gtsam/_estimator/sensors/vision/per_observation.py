@@ -6,11 +6,7 @@ from dataclasses import dataclass
 import gtsam
 import numpy as np
 
-from vio_gtsam._config.estimator import EstimatorSettings
-from vio_gtsam._estimator.graph.measurements import Measurements
-from vio_gtsam._estimator.graph.variables import Variables
-from vio_gtsam._estimator.sensors.vision.sensor import Vision
-from vio_gtsam._estimator.sensors.vision.triangulation import TrackFit, exposures
+from vio_gtsam._estimator.sensors.vision.batched import BatchedFactors
 from vio_gtsam._factors import keys
 from vio_gtsam._factors.elimination import DEPTH_DAMPING_M
 from vio_gtsam._factors.observation import (
@@ -40,63 +36,52 @@ def landmark_model(family: str) -> LandmarkModel:
     return LandmarkModel(3, gtsam_visual.gtsam_visual_residual, gtsam_visual.first_sight_factor)
 
 
-class PerObservationVision(Vision):
+class PerObservationFactors(BatchedFactors):
     """Every update gates and weights the tracks anew, so it replaces the landmarks too."""
 
-    def __init__(self, settings: EstimatorSettings, of_the_start: Vision) -> None:
-        super().__init__(settings)
-        self.noise_px = of_the_start.noise_px
-        self.inverse_depth = of_the_start.inverse_depth
-        self._model = landmark_model(settings.factors.visual)
-        precisions = DEPTH_DAMPING_M**2 * np.eye(self._model.size)[-1]
-        self._depth_damping = gtsam.noiseModel.Diagonal.Precisions(precisions)
+    def factors(self, leaving_keys: list[int]) -> list[gtsam.NonlinearFactor]:
+        fit, factors, seen = self._fit, [], self.observations(self._key)
+        is_wanted = (fit.fitted.sqrt_weight > 0) & (self._tracks.range_m == 0)
+        # In two groups, since those that stay must not read variables that have left.
+        for tracks in (self.marginalised, fit.usable & ~self.marginalised):
+            if (inliers := tracks[fit.track] & is_wanted).any():
+                factors += self._stacked(Observations(*(column[inliers] for column in seen)))
+        return factors
 
-    def _choose_landmarks(self, variables: Variables, leaving: list[int]) -> list[int]:
-        fit = self._fit
+    def observations(self, key_of_track: np.ndarray) -> Observations:
+        """All of the window's, outliers included."""
+        fit, tracks, values = self._fit, self._tracks, self._variables.values
+        rows, camera = self._measurements.rows[tracks.view_row], tracks.view_camera
+        (u_cam, late_s), numbers = self._cameras.exposures(tracks), rows["keyframe"].tolist()
+        v_body = [self._variables.motion(number).bodyVelocity() for number in numbers]
+        extra_s = [c and values.atVector(keys.time_offset(c))[0] for c in camera.tolist()]
+        return Observations(
+            key_of_track[fit.track],
+            rows["keyframe"][tracks.view],
+            camera[tracks.view],
+            u_cam,
+            fit.fitted.sqrt_weight * fit.fitted.rays.sqrt_information[tracks.view],
+            np.hstack([rows["gyro_rad_s"], v_body])[tracks.view],
+            (rows["offset_s"] - extra_s)[tracks.view] - late_s,
+        )
+
+    def _choose_landmarks(self, leaving: list[int]) -> list[int]:
+        fit, values = self._fit, self._variables.values
+        self._model = landmark_model(self._settings.factors.visual)
         landmarks = np.zeros((np.count_nonzero(fit.usable), self._model.size))
         landmarks[:, -1] = np.maximum(fit.inverse_depth[fit.usable], _MIN_INVERSE_DEPTH)
         self._key = np.zeros(len(fit.usable), np.int64)  # per track
-        self._key[fit.usable] = [*map(variables.add_landmark, landmarks)]
-        return self._key[self.marginalised_tracks].tolist()
+        self._key[fit.usable] = [self._slam.new_variable(values, each) for each in landmarks]
+        return self._key[self.marginalised].tolist()
 
-    def factors(
-        self, measurements: Measurements, variables: Variables, leaving: list[int]
-    ) -> list[gtsam.NonlinearFactor]:
-        fit, factors = self._fit, []
-        seen = observations(fit, self._key, measurements, variables)
-        # In two groups, since those that stay must not read variables that have left.
-        for tracks in (self.marginalised_tracks, fit.usable & ~self.marginalised_tracks):
-            inliers = tracks[fit.track] & (fit.fitted.sqrt_weight > 0)
-            if inliers.any():
-                factors += self._factors_of(Observations(*(a[inliers] for a in seen)), variables)
-        return factors
-
-    def _factors_of(self, seen: Observations, variables: Variables) -> list[gtsam.NonlinearFactor]:
-        model, latest = self._model, variables.values
+    def _stacked(self, seen: Observations) -> list[gtsam.NonlinearFactor]:
+        model, latest = self._model, self._variables.values
+        damping = gtsam.noiseModel.Diagonal.Precisions(DEPTH_DAMPING_M**2 * np.eye(model.size)[-1])
         pairs = ObservationFactors(model.pair_residual, seen)
         factors = pairs.factors(latest, self._settings.smoother.fej)
         for key, anchor in zip(pairs.landmarks, pairs.anchors.tolist(), strict=True):
-            factors.append(gtsam.PriorFactorVector(key, latest.atVector(key), self._depth_damping))
+            factors.append(gtsam.PriorFactorVector(key, latest.atVector(key), damping))
             if model.first_sight_factor:
                 pose = keys.pose(int(seen.keyframe[anchor]))
                 factors.append(model.first_sight_factor(pose, key, seen.sqrt_information[anchor]))
         return factors
-
-
-def observations(
-    fit: TrackFit, key_of_track: np.ndarray, measurements: Measurements, variables: Variables
-) -> Observations:
-    """All of the window's, outliers included."""
-    u_cam, late_s = exposures(measurements, variables)
-    row, camera = np.divmod(measurements.view, measurements.cameras)
-    keyframe, rows = measurements.rows["keyframe"], measurements.rows
-    v_body = [variables.motion(number).bodyVelocity() for number in keyframe.tolist()]
-    return Observations(
-        key_of_track[fit.track],
-        keyframe[row],
-        camera,
-        u_cam,
-        fit.fitted.sqrt_weight * fit.fitted.rays.sqrt_information[measurements.view],
-        np.hstack([rows["gyro_rad_s"], v_body])[row],
-        rows["offset_s"][row] - late_s,
-    )

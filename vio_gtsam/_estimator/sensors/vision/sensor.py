@@ -1,55 +1,168 @@
-"""Visual factors. The default family puts all tracks into a few, and eliminates most landmarks."""
+"""The cameras: their tracks are triangulated and gated anew for every update."""
 
-from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Any
 
 import gtsam
 import numpy as np
 
 from vio_gtsam._config.estimator import EstimatorSettings
-from vio_gtsam._estimator.graph.measurements import Measurements
-from vio_gtsam._estimator.graph.variables import Variables
+from vio_gtsam._estimator.graph.calibration import CalibrationVariable
+from vio_gtsam._estimator.graph.measurements import Frame, Keyframe, Measurements
+from vio_gtsam._estimator.graph.sensor import DivergedError, Evidence, Sensor
+from vio_gtsam._estimator.graph.variables import Covariance, Variables
+from vio_gtsam._estimator.sensors.vision.batched import BatchedFactors
+from vio_gtsam._estimator.sensors.vision.calibration import camera_variables
+from vio_gtsam._estimator.sensors.vision.cameras import Cameras
+from vio_gtsam._estimator.sensors.vision.per_observation import PerObservationFactors
+from vio_gtsam._estimator.sensors.vision.roll_call import MIN_INLIER_SHARE, MIN_TRACKS, RollCall
+from vio_gtsam._estimator.sensors.vision.tracks import SlamLandmarks, Tracks
 from vio_gtsam._estimator.sensors.vision.triangulation import TrackFit, fit_tracks
-from vio_gtsam._estimator.sensors.vision.views import view_jacobians
+from vio_gtsam._estimator.sensors.vision.views import views_of
 from vio_gtsam._factors import keys
-from vio_gtsam._factors.batched import TwistChart, growth_by_position
-from vio_gtsam._factors.elimination import ViewJacobians
-from vio_gtsam._factors.track_kernels import Points
-from vio_gtsam._factors.tracks import landmark_by_similarity, reduce_tracks
 
 _FIRST_INVERSE_DEPTH = 0.25  # 1/m, until the scene has shown its own
 _FARTHEST_SCENE_M = 100.0
 _LEAST_NOISE_SHARE, _MAX_NOISE_INFLATION = 0.2, 4.0  # of the stated noise
 _SLIDING = 3.0  # the error of a fine track over its residual
+_MAX_MISFIT = 1.5  # above this the prediction is too far off to gate or marginalise on
+_STALLED_SHARE = 0.9  # of the misfit before an iteration
+_GOOD_INLIER_SHARE = 0.6
+_DISAGREEMENT_S = 2.0
 
 
-class Vision(ABC):
-    """A factor source that is given a `fit` of the tracks, by `select`, before each use.
+class Vision(Sensor):
+    """When a keyframe is marginalised, every usable track that it saw goes into the prior with all
+    its observations. They are not used again."""
 
-    When a keyframe is marginalised, every usable track that it saw goes into the prior with all its
-    observations. They are not used again.
-    """
+    name = "cameras"
 
-    marginalised_tracks: np.ndarray  # (L,) of the selected fit
-
-    def __init__(self, settings: EstimatorSettings) -> None:
-        self._settings = settings
-        self.noise_px, self.keeps_scale_free = settings.landmarks.sigma_px, False
+    def __init__(
+        self, settings: EstimatorSettings, measurements: Measurements, variables: Variables
+    ) -> None:
+        super().__init__(settings, measurements, variables)
+        self.cameras, self.tracks, self.slam = Cameras(variables), Tracks(), SlamLandmarks()
+        self.noise_px, self.inliers = settings.landmarks.sigma_px, 0
         self.tracks_slide = True  # unless their errors are new in every frame
         self.inverse_depth: float | None = None  # the typical one, once the scene has shown it
+        self.tested: TrackFit | None = None  # what the factors are made from
+        self._is_batched = settings.factors.visual == "vins_batched"
+        self._roll_call = RollCall(len(self.cameras))
+        self._earlier_misfit = np.inf
+        self._disagreeing_since_ns: int | None = None
 
     @property
     def depth_m(self) -> float:
         """How far the scene may be."""
         return 1 / self.inverse_depth if self.inverse_depth else _FARTHEST_SCENE_M
 
-    def fit(
-        self, measurements: Measurements, variables: Variables, noise_inflation: float = 1.0
-    ) -> TrackFit:
+    def calibration(self) -> list[CalibrationVariable]:
+        return [*camera_variables(self.variables.rig, self.cameras.lenses, self.settings)]
+
+    def take(self, keyframe: Keyframe, readings: list[Any]) -> None:
+        """Only the batched factors can place a frame between keyframes, if the IMU tells where."""
+        count, self._earlier_misfit = len(keyframe.frames), np.inf
+        wanted = range(count - 1, count)
+        if self._is_batched and keyframe.is_unbroken:
+            wanted = range(0 if keyframe.is_shaken else count)
+        self.tracks.append(keyframe, len(self.measurements.rows) - count, wanted, self.tracks_slide)
+        if len(wanted) > 1 and self.cameras:
+            key = keys.midway_error(keyframe.number)
+            self.variables.values.insert(key, np.zeros(6))
+            noise = gtsam.noiseModel.Diagonal.Sigmas(keyframe.midway_sigmas, False)
+            self.store(gtsam.PriorFactorVector(key, np.zeros(6), noise))
+
+    def fit(self, noise_inflation: float = 1.0) -> TrackFit:
         """`noise_inflation` widens the gates, for use while the poses are still far off."""
-        scene = self.noise_px, self.inverse_depth or _FIRST_INVERSE_DEPTH
+        tracks, noise_px = self.tracks, self.noise_px * noise_inflation
+        views = views_of(tracks, self.measurements, self.variables)
+        depth_sigma = self.settings.depth.sigma_at_1_m * noise_inflation
         return fit_tracks(
-            measurements, variables, self._settings.landmarks, *scene, noise_inflation
+            tracks,
+            views,
+            self.cameras.rays(tracks, views, noise_px, depth_sigma),
+            self.slam,
+            self.variables.values,
+            self.settings.landmarks,
+            noise_px,
+            self.inverse_depth or _FIRST_INVERSE_DEPTH,
+            noise_inflation,
         )
+
+    def test(self, leaving: list[int], may_wait: bool) -> bool:
+        """Usually the IMU's prediction is good enough. If not, iterate with wider gates first."""
+        if not self.cameras:
+            return True
+        if leaving and self.measurements.numbers[0] not in leaving:
+            # Marginalising a whole track with a keyframe that has no parallax wastes its baseline.
+            is_slam = np.isin(self.tracks.track_id, self.slam.track_id)
+            self.tracks.discard(self._resting_on(leaving) & ~is_slam)
+        self.tested = self.fit()
+        misfit, earlier = self.tested.misfit, self._earlier_misfit
+        limit = _MAX_MISFIT * max(self.settings.landmarks.sigma_px / self.noise_px, 1.0)
+        if misfit < limit or misfit > _STALLED_SHARE * earlier or not may_wait:
+            return True
+        self.tested, self._earlier_misfit = self.fit(noise_inflation=misfit), misfit
+        return False
+
+    def use(self, fit: TrackFit) -> None:
+        """For a batch solver, which tests the tracks itself and takes the batched factors."""
+        self.tested = fit
+        self.select([], is_batch=True)
+
+    def select(self, leaving: list[int], is_batch: bool = False) -> list[int]:
+        if not (fit := self.tested):
+            return []
+        fit = replace(fit, usable=fit.usable & ~self._roll_call.left_out[fit.camera])
+        seen = np.bincount(fit.track, self._resting_on(leaving), len(fit.track_id)) > 0
+        family = BatchedFactors if is_batch or self._is_batched else PerObservationFactors
+        graph = self.settings, self.measurements, self.variables, self.cameras
+        self.chosen = family(*graph, self.tracks, self.slam, fit, seen & fit.usable, leaving)
+        return self.chosen.ended + self._midway_keys(leaving)
+
+    def factors(self, leaving: list[int]) -> list[gtsam.NonlinearFactor]:
+        return self.track_factors(leaving) + self.midway_priors()
+
+    def track_factors(self, leaving: list[int]) -> list[gtsam.NonlinearFactor]:
+        leaving_keys = [*map(keys.pose, leaving), *self._midway_keys(leaving)]
+        return self.chosen.factors(leaving_keys) if self.tested else []
+
+    def midway_priors(self) -> list[gtsam.NonlinearFactor]:
+        return super().factors([])
+
+    def review(self, leaving: list[int], covariance: Covariance) -> Evidence:
+        if not (fit := self.tested):
+            return Evidence()
+        if leaving:
+            self.slam.remove(self.chosen.ended)
+            rows = self.measurements.resting_on(leaving)
+            self.tracks.remove_rows(rows, self.chosen.marginalised[fit.track])
+        self.learn_noise(fit)
+        self.learn_depth(fit)
+
+        keyframe = self.measurements.keyframes[-1]
+        judged, self.inliers, news = self._roll_call.review(keyframe, fit)
+        agrees = self.inliers >= MIN_INLIER_SHARE * judged
+        is_alone = not self.measurements.guides - {self.name}
+        if agrees or judged < MIN_TRACKS or not is_alone:
+            self._disagreeing_since_ns = None
+        elif self._disagreeing_since_ns is None:
+            self._disagreeing_since_ns = keyframe.frame.t_ns
+        elif (keyframe.frame.t_ns - self._disagreeing_since_ns) * 1e-9 >= _DISAGREEMENT_S:
+            raise DivergedError(
+                f"only {self.inliers} of {judged} tracks agree with the IMU "
+                f"({MIN_INLIER_SHARE:.0%} needed), and so for {_DISAGREEMENT_S:g} s"
+            )
+        is_young = len(self.measurements.numbers) < 3  # no track can be long enough to be judged
+        return Evidence(
+            guides=is_young or (agrees and self.inliers >= MIN_TRACKS),
+            misfit="Many tracks disagree with the IMU"
+            * (self.inliers < _GOOD_INLIER_SHARE * judged),
+            news=news,
+        )
+
+    def is_blind(self, frame: Frame) -> bool:
+        return frame.tracks < MIN_TRACKS
 
     def learn_noise(self, fit: TrackFit) -> None:
         """Raise the pixel noise for rough tracks and lower it for fine ones, within limits.
@@ -59,119 +172,17 @@ class Vision(ABC):
         if not fit.usable.any():
             return
         self.tracks_slide = fit.jitter_px < fit.residual_px
-        stated_px = self._settings.landmarks.sigma_px
+        stated_px = self.settings.landmarks.sigma_px
         fine_px = min(max(_SLIDING * fit.residual_px, _LEAST_NOISE_SHARE * stated_px), stated_px)
         self.noise_px = min(max(fit.jitter_px, fine_px), _MAX_NOISE_INFLATION * stated_px)
 
     def learn_depth(self, fit: TrackFit) -> None:
         self.inverse_depth = fit.typical_inverse_depth() or self.inverse_depth
 
-    def skip_hovering(
-        self, measurements: Measurements, variables: Variables, leaving: list[int]
-    ) -> None:
-        """Marginalising a whole track with a keyframe that has no parallax wastes its baseline."""
-        is_slam = np.isin(measurements.track_id, variables.slam.track_id)
-        measurements.discard(measurements.resting_on(leaving) & ~is_slam)
+    def _resting_on(self, numbers: list[int]) -> np.ndarray:
+        return self.tracks.resting_on(self.measurements.resting_on(numbers))
 
-    def select(
-        self, measurements: Measurements, variables: Variables, fit: TrackFit, leaving: list[int]
-    ) -> list[int]:
-        """Add the landmarks that the fit needs. Returns those to marginalise with `leaving`."""
-        seen = np.bincount(fit.track, measurements.resting_on(leaving), len(fit.track_id)) > 0
-        self._fit, self.marginalised_tracks = fit, seen & fit.usable
-        return self._choose_landmarks(variables, leaving)
-
-    @abstractmethod
-    def _choose_landmarks(self, variables: Variables, leaving: list[int]) -> list[int]: ...
-
-    @abstractmethod
-    def factors(
-        self, measurements: Measurements, variables: Variables, leaving: list[int]
-    ) -> list[gtsam.NonlinearFactor]: ...
-
-
-class BatchedVision(Vision):
-    def _choose_landmarks(self, variables: Variables, leaving: list[int]) -> list[int]:
-        """SLAM landmarks out of view are replaced by the best tracks that outlive the window."""
-        fit, slam = self._fit, variables.slam
-        self._slam_index, is_slam = fit.slam_index.copy(), fit.slam_index >= 0
-        if not leaving:
-            return []
-        self.marginalised_tracks |= is_slam & fit.usable & ~fit.alive
-        staying = fit.slam_index[is_slam & fit.usable & fit.alive]
-        ended = np.delete(slam.key, staying).tolist()
-
-        room = self._settings.landmarks.max_kept - len(staying)
-        candidates = np.flatnonzero(self.marginalised_tracks & ~is_slam & fit.alive & ~fit.weak)
-        promoted = candidates[np.argsort(fit.depth_sigma[candidates], kind="stable")[:room]]
-        self._slam_index[promoted] = len(slam) + np.arange(len(promoted))
-        variables.add_slam_landmarks(fit.track_id[promoted], fit.points_of(promoted))
-        return ended
-
-    def factors(
-        self, measurements: Measurements, variables: Variables, leaving: list[int]
-    ) -> list[gtsam.NonlinearFactor]:
-        staying = self._fit.usable & ~self.marginalised_tracks
-        if not self._fit.usable.any():
-            return []
-        linearised = view_jacobians(self._fit.views, measurements, variables)
-        return [
-            *self._factors_of(self.marginalised_tracks, variables, *linearised, []),
-            *self._factors_of(staying, variables, *linearised, variables.leaving_with(leaving)),
-        ]
-
-    def _factors_of(
-        self,
-        chosen: np.ndarray,
-        variables: Variables,
-        columns: dict[int, slice],
-        jacobians: ViewJacobians,
-        untouched: list[int],
-    ) -> list[gtsam.NonlinearFactor]:
-        """For the chosen tracks (L,), on all variables of the views but the `untouched`."""
-        fitted, tracks = self._fit.fitted, np.flatnonzero(chosen)
-        if len(tracks) == 0:
-            return []
-        system, fej = (
-            reduce_tracks(fitted, variables.lens_tables(), jacobians, tracks),
-            self._settings.smoother.fej,
-        )
-        for camera in range(len(variables.lenses)):
-            rest = variables.values.atVector(keys.lens(camera)) - variables.lens_change(camera)
-            for rows in system.rows, system.S:
-                rows[..., -1] += rows[..., columns[keys.lens(camera)]] @ rest
-        used = np.ones(system.S.shape[2], bool)
-        for key in columns.keys() & untouched:
-            used[columns[key]] = False
-        touched = [key for key in columns if key not in untouched]
-        poses = [*filter(keys.is_pose, touched)]
-        slots = [columns[key].start // 6 for key in poses]
-        piece = self._fit.pieces(tracks)[slots] if self.keeps_scale_free else None
-        chart = TwistChart(touched, variables.values, self._fit.views.origin_m, piece, fej)
-        factors = [chart.pose_factor(system.rows[:, used])] if len(system.rows) else []
-
-        is_slam = self._slam_index[tracks] >= 0
-        if is_slam.any():
-            index, R, S = self._slam_index[tracks[is_slam]], system.R[is_slam], system.S[is_slam]
-            latest = Points(*(array[tracks[is_slam]] for array in fitted.points))
-            first = latest._replace(landmark=variables.slam.first.landmark[index])
-            correction = R @ _nullspace_correction(latest, first, fej)
-            S[:, :, columns[poses[-1]]] += correction[..., :6]
-            if piece is not None:
-                growth = growth_by_position(keys.matrices(variables.values, poses)[:, :3, 3], piece)
-                translations = [6 * slot + axis for slot in slots for axis in (3, 4, 5)]
-                S[:, :, translations] += correction[..., 6:] * growth.ravel()
-            landmarks = variables.slam.key[index].tolist()
-            factors += chart.landmark_factors(landmarks, latest.landmark, R, S[:, :, used])
-        return factors
-
-
-def _nullspace_correction(latest: Points, first: Points, fej: bool) -> np.ndarray:
-    """(M, 3, 7): what the window's twist and growth must add to the landmarks' steps.
-
-    The marginal prior knows how a landmark follows those at its first estimate. A world point
-    follows a translation alike wherever it is, so that part is not FEJ's doing.
-    """
-    difference = landmark_by_similarity(latest) - landmark_by_similarity(first)
-    difference[:, :, [0, 1, 2, 6]] *= fej
-    return difference
+    def _midway_keys(self, numbers: list[int]) -> list[int]:
+        """Of the IMU's errors on both sides of some keyframes."""
+        wanted = {keys.midway_error(later) for n in numbers for later in (n, n + 1)}
+        return sorted(filter(self.variables.values.exists, wanted))

@@ -2,15 +2,14 @@
 
 from dataclasses import dataclass
 
+import gtsam
 import numpy as np
 
 from vio_gtsam._config.estimator import LandmarkSettings
-from vio_gtsam._estimator.graph.measurements import Measurements, bearings
-from vio_gtsam._estimator.graph.variables import Variables
 from vio_gtsam._estimator.sensors.vision.gating import MEDIAN_CHI, Gate, jitter, needed_observations
-from vio_gtsam._estimator.sensors.vision.views import Views, views_of
-from vio_gtsam._factors import keys
-from vio_gtsam._factors.track_kernels import Points, Rays, triangulate, world_rays
+from vio_gtsam._estimator.sensors.vision.tracks import SlamLandmarks, Tracks
+from vio_gtsam._estimator.sensors.vision.views import Views
+from vio_gtsam._factors.track_kernels import Points, Rays, triangulate
 from vio_gtsam._factors.tracks import FittedTracks, scaled_positions
 from vio_gtsam._geometry import median, tangent_basis
 
@@ -31,10 +30,11 @@ class TrackFit:
     track_id: np.ndarray  # (L,)
     track: np.ndarray  # (N,) each observation's track
     slam_index: np.ndarray  # (L,) place among the SLAM landmarks, or −1
+    camera: np.ndarray  # (L,) the one that saw it last
     chi: np.ndarray  # (N,) errors in sigmas
     testable: np.ndarray  # (L,) long enough to be judged
     usable: np.ndarray  # (L,) passed every check
-    in_view: np.ndarray  # (L,) seen in the newest frame
+    in_view: np.ndarray  # (L,) in a camera's newest view
     alive: np.ndarray  # (L,) in view, and lately where it was expected
     weak: np.ndarray  # (L,) too little baseline for a depth of its own
     depth_sigma: np.ndarray  # (L,) of ρ
@@ -46,18 +46,26 @@ class TrackFit:
     def inverse_depth(self) -> np.ndarray:
         return self.fitted.points.landmark[:, 2]
 
+    @property
+    def has_baselines(self) -> bool:
+        """Whether some tracks have a scale of their own, from a second camera or a depth."""
+        rays, same_track = self.fitted.rays, self.track[1:] == self.track[:-1]
+        view, camera = rays.seen_from, self.views.motion.camera[rays.seen_from]
+        is_pair = same_track & ((view[1:] == view[:-1]) | (camera[1:] != camera[:-1]))
+        return len(np.unique(self.track[1:][is_pair])) >= _MIN_DEPTHS
+
     def points_of(self, tracks: np.ndarray) -> Points:
         """In the window's frame."""
         R_anchor, c_anchor, landmark = (array[tracks] for array in self.fitted.points)
         return Points(R_anchor, c_anchor + self.views.origin_m, landmark)
 
-    def pieces(self, tracks: np.ndarray) -> np.ndarray:
+    def pieces(self, tracks: np.ndarray, keyframes: int) -> np.ndarray:
         """(K,) the same number for keyframes that some of these tracks tie together."""
         rays, slot = self.fitted.rays, self.views.slot
         first, last = (
             slot[rays.seen_from[i]] for i in (rays.start[tracks], rays.start[tracks + 1] - 1)
         )
-        begun, ended = (np.bincount(each, minlength=slot[-1] + 1) for each in (first, last))
+        begun, ended = (np.bincount(each, minlength=keyframes) for each in (first, last))
         return np.append(0, ((begun - ended).cumsum()[:-1] == 0).cumsum())
 
     def typical_inverse_depth(self) -> float | None:
@@ -75,30 +83,24 @@ class TrackFit:
 
 
 def fit_tracks(
-    measurements: Measurements,
-    variables: Variables,
+    tracks: Tracks,
+    views: Views,
+    rays: Rays,
+    slam: SlamLandmarks,
+    values: gtsam.Values,
     settings: LandmarkSettings,
     noise_px: float,
     typical_inverse_depth: float,
     noise_inflation: float,
 ) -> TrackFit:
-    views, noise_px = views_of(measurements, variables), noise_px * noise_inflation
-    focal_px = np.array([camera.model.focal_px for camera in variables.rig.cameras])
-    begins = np.ones(len(measurements.view), bool)
-    begins[1:] = measurements.track_id[1:] != measurements.track_id[:-1]
-    first, track = np.flatnonzero(begins), np.cumsum(begins) - 1
-    track_id, start = measurements.track_id[first], np.append(first, len(measurements.view))
-    rays = Rays(
-        start,
-        measurements.view,
-        *world_rays(views.motion, measurements.view, *exposures(measurements, variables)),
-        np.tile(focal_px / noise_px, len(measurements.rows)),
-    )
-    points, slam_index = _starting_points(rays, track_id, variables, views.origin_m)
+    """`noise_px` is that of the `rays`, which holds the inflation."""
+    start, first = rays.start, rays.start[:-1]
+    track_id, track = tracks.track_id[first], np.arange(len(first)).repeat(start[1:] - first)
+    points, slam_index = _starting_points(rays, track_id, slam, values, views.origin_m)
     held = slam_index >= 0
     errors, depth_sigma = triangulate(rays, points, held, typical_inverse_depth)
     chi = np.sqrt(errors[:, 0] ** 2 + errors[:, 1] ** 2)
-    is_newest = views.slot[rays.seen_from] == len(measurements.keyframes) - 1
+    is_newest = views.is_newest[rays.seen_from]
     is_testable = (start[1:] - first >= needed_observations(~held))[track]
     newest_chi, judged_chi = chi[is_newest & is_testable], chi[is_testable]
     misfit = median(newest_chi) / MEDIAN_CHI if len(newest_chi) else 0.0
@@ -111,7 +113,8 @@ def fit_tracks(
     weak = ~held & (depth_sigma > _WEAK_DEPTH * np.maximum(rho, typical_inverse_depth))
     sqrt_weight = gate.sqrt_weight() / np.hypot(1.0, _NEAR_M * rho)[track]
 
-    last = start[1:] - 1
+    last, camera = start[1:] - 1, tracks.view_camera[tracks.view]
+    in_view = is_newest[last]
     lately_inlier = gate.inlier[last] | gate.inlier[np.maximum(last - 1, first)]
     return TrackFit(
         views,
@@ -119,36 +122,29 @@ def fit_tracks(
         track_id,
         track,
         slam_index,
+        camera[last],
         chi,
         gate.testable,
         gate.passed & (held | plausible),
-        is_newest[last],
-        is_newest[last] & lately_inlier,
+        in_view,
+        in_view & lately_inlier,
         weak,
         depth_sigma,
         noise_inflation * misfit,
-        noise_px * jitter(errors, track, measurements.cameras),
+        noise_px * jitter(errors, track, np.where(tracks.range_m > 0, -1, camera)),
         noise_px * median(judged_chi) / MEDIAN_CHI if len(judged_chi) else 0.0,
     )
 
 
-def exposures(measurements: Measurements, variables: Variables) -> tuple[np.ndarray, np.ndarray]:
-    """Each observation's bearing (N, 3), and how long after the middle row it was exposed (N,)."""
-    u_cam, row_share = measurements.u_cam, np.empty(len(measurements.view))
-    for camera, lens in enumerate(variables.lenses):
-        own = measurements.view % measurements.cameras == camera
-        np.copyto(row_share, lens.row_share(measurements.uv_px), where=own)
-        if variables.lens_change(camera).any():
-            u_cam = u_cam.copy()
-            u_cam[own] = bearings(variables.camera_model(camera), measurements.uv_px[own])
-    return u_cam, row_share * variables.values.atVector(keys.READOUT)[0]
-
-
 def _starting_points(
-    rays: Rays, track_id: np.ndarray, variables: Variables, origin_m: np.ndarray
+    rays: Rays,
+    track_id: np.ndarray,
+    slam: SlamLandmarks,
+    values: gtsam.Values,
+    origin_m: np.ndarray,
 ) -> tuple[Points, np.ndarray]:
     """A SLAM landmark has its own anchor and estimate; any other is anchored at its first ray."""
-    first, slam = rays.start[:-1], variables.slam
+    first = rays.start[:-1]
     points = Points(
         tangent_basis(rays.u_world[first]),
         rays.centre[first],
@@ -162,5 +158,5 @@ def _starting_points(
         slam_index[tracks] = seen
         points.R_anchor[tracks] = slam.first.R_anchor[seen]
         points.c_anchor[tracks] = slam.first.c_anchor[seen] - origin_m
-        points.landmark[tracks] = variables.slam_estimates()[seen]
+        points.landmark[tracks] = slam.estimates(values)[seen]
     return points, slam_index

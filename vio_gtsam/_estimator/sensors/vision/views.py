@@ -1,147 +1,125 @@
-"""Camera poses of all the window's frames, as functions of its keyframes.
-
-A frame between two keyframes has no variable of its own. The IMU gives the shape of the path
-between them, far more precisely than a camera measures it, and the two keyframes pin its ends.
-"""
+"""The cameras at their exposures, as functions of the keyframes and the calibration."""
 
 from dataclasses import dataclass
 
+import gtsam
 import numpy as np
 
+from vio_gtsam._estimator.graph.instants import instants_at
 from vio_gtsam._estimator.graph.measurements import Measurements
 from vio_gtsam._estimator.graph.variables import Variables
+from vio_gtsam._estimator.sensors.vision.calibration import extrinsics
+from vio_gtsam._estimator.sensors.vision.tracks import Tracks
 from vio_gtsam._factors import keys
-from vio_gtsam._factors.elimination import ViewJacobians
-from vio_gtsam._factors.imu import matrix_entries
+from vio_gtsam._factors.elimination import LENS_PARAMETERS, ViewJacobians
 from vio_gtsam._factors.track_kernels import ViewMotion
-from vio_gtsam._geometry import (
-    GRAVITY_M_S2,
-    UP,
-    adjoint,
-    exp_so3,
-    log_so3,
-    rotated,
-    skew,
-    transposed,
-)
+from vio_gtsam._geometry import adjoint, rotated, skew
 
 
 @dataclass(frozen=True)
 class Views:
-    """One view per frame and camera: view = frame row × cameras + camera."""
-
     motion: ViewMotion  # with centres from `origin_m`
     origin_m: np.ndarray  # (3,) twists turn about it; one nearby keeps their digits
     p_body: np.ndarray  # (V, 3) from `origin_m`
     slot: np.ndarray  # (V,) the place in the window of the keyframe at or before the view
+    share: np.ndarray  # (V,) of the way to the next keyframe
+    elapsed_s: np.ndarray  # (V,) since the first keyframe
     newness: np.ndarray  # (V,) from 0 at the keyframe before the newest to 1 at that
+    is_newest: np.ndarray  # (V,) its camera's last, and a recent one
     by_gyro_matrix: np.ndarray  # (V, 6, 6) of the attitude and the position, in world axes
+    T_first_cam: np.ndarray  # (cameras, 4, 4)
 
 
-def views_of(measurements: Measurements, variables: Variables) -> Views:
-    rows, numbers, cameras = measurements.rows, measurements.numbers, measurements.cameras
-    slot, T_world_body = np.searchsorted(numbers, rows["keyframe"]), variables.T_world_body(numbers)
-    v_world = np.array([variables.values.atVector(keys.velocity(number)) for number in numbers])
-    accel_bias = np.array([variables.bias(number).accelerometer() for number in numbers])
-    R, p, v = _body_motion(rows, slot, T_world_body, v_world, accel_bias)
-    error = _bump(rows)[:, None] * variables.midway_errors([n + 1 for n in numbers])[slot]
-    by_entries = T_world_body[slot, None, :3, :3] @ rows["by_entries"].reshape(-1, 2, 3, 15)
-    by_entries = by_entries.reshape(-1, 6, 15)
-    error += rotated(by_entries, matrix_entries(variables.values) - rows["entries"])
-    origin_m, T_body_cam = T_world_body[-1, :3, 3], variables.T_body_cam
+def midway_errors(values: gtsam.Values, rows: np.ndarray, numbers: list[int]) -> np.ndarray:
+    """(F, 6): each frame's share of the IMU's error between its keyframes, where that is known."""
+    wanted = (keys.midway_error(number + 1) for number in numbers)
+    errors = np.array([values.atVector(k) if values.exists(k) else np.zeros(6) for k in wanted])
+    return _bump(rows["share"])[:, None] * errors[np.searchsorted(numbers, rows["keyframe"])]
 
-    late_s = (variables.time_offset_s(rows["t_ns"]) - rows["offset_s"])[:, None]
-    turn = (rows["gyro_rad_s"] + rows["gyro_rad_s2"] * late_s / 2) * late_s
-    R, p = exp_so3(error[:, :3]) @ R @ exp_so3(turn), p + error[:, 3:] + v * late_s - origin_m
-    turn_rate = rotated(R, rows["gyro_rad_s"] + rows["gyro_rad_s2"] * late_s)
-    lever_m = rotated(R[:, None], T_body_cam[:, :3, 3])
-    motion = ViewMotion(
-        (R[:, None] @ T_body_cam[:, :3, :3]).reshape(-1, 3, 3),
-        (p[:, None] + lever_m).reshape(-1, 3),
-        (v[:, None] + rotated(skew(turn_rate)[:, None], lever_m)).reshape(-1, 3),
-        turn_rate.repeat(cameras, axis=0),
-        rotated(R, rows["gyro_rad_s2"]).repeat(cameras, axis=0),
+
+def views_of(tracks: Tracks, measurements: Measurements, variables: Variables) -> Views:
+    rows, numbers, values = (
+        measurements.rows[tracks.view_row],
+        measurements.numbers,
+        variables.values,
     )
-    by_frame = p, slot, (slot + rows["share"] - len(numbers) + 2).clip(0), by_entries[..., :6]
-    return Views(motion, origin_m, *(array.repeat(cameras, axis=0) for array in by_frame))
+    camera, others = tracks.view_camera, range(1, len(variables.rig.cameras))
+    extra_s = np.array([0.0, *(values.atVector(keys.time_offset(c))[0] for c in others)])
+    late_s = variables.time_offset_s(rows["t_ns"]) + extra_s[camera] - rows["offset_s"]
+    body = instants_at(rows, late_s, numbers, values, midway_errors(values, rows, numbers))
+    origin_m = values.atPose3(keys.pose(numbers[-1])).translation()
+    T_body_cam, p = extrinsics(values, len(extra_s)), body.p - origin_m
+    lever_m = rotated(body.R, T_body_cam[camera, :3, 3])
+    motion = ViewMotion(
+        body.R @ T_body_cam[camera, :3, :3],
+        p + lever_m,
+        body.v + rotated(skew(body.turn_rate), lever_m),
+        body.turn_rate,
+        body.turn_acceleration,
+        camera,
+    )
+    newness, is_last = (
+        (body.slot + body.share - len(numbers) + 2).clip(0),
+        np.zeros(len(rows), bool),
+    )
+    is_last[[*dict(zip(camera.tolist(), range(len(rows)), strict=True)).values()]] = True
+    elapsed_s = variables.elapsed_s(rows["t_ns"])
+    timing = body.slot, body.share, elapsed_s, newness, is_last & (newness > 0)
+    T_first_cam = np.linalg.solve(T_body_cam[0], T_body_cam)
+    return Views(motion, origin_m, p, *timing, body.by_entries[..., :6], T_first_cam)
 
 
 def view_jacobians(
-    views: Views, measurements: Measurements, variables: Variables
+    views: Views, numbers: list[int], values: gtsam.Values
 ) -> tuple[dict[int, slice], ViewJacobians]:
     """The columns of the variables that the views depend on, poses first, and how they do.
 
     The poses' unknowns are world twists. A last column stands for the errors themselves.
     """
-    numbers, cameras, motion = measurements.numbers, measurements.cameras, views.motion
-    rows, camera = (
-        measurements.rows[["share", "t_ns"]].repeat(cameras),
-        np.arange(len(views.slot)) % cameras,
-    )
+    motion, camera, cameras = views.motion, views.motion.camera, range(len(views.T_first_cam))
     midway = [keys.midway_error(number + 1) for number in numbers]
-    extrinsics, lenses = ([kind(c) for c in range(cameras)] for kind in (keys.extrinsic, keys.lens))
-    unknowns = [*map(keys.pose, numbers), *filter(variables.values.exists, midway)]
-    unknowns += [
-        *extrinsics,
-        keys.TIME_OFFSET,
-        keys.CLOCK_DRIFT,
-        keys.READOUT,
-        keys.GYRO_MATRIX,
-        *lenses,
-    ]
-    columns = keys.columns(unknowns, variables.values)
+    parts = keys.extrinsic, keys.time_offset, keys.readout, keys.lens
+    unknowns = [*map(keys.pose, numbers), *filter(values.exists, midway)]
+    unknowns += [keys.CLOCK_DRIFT, keys.GYRO_MATRIX, *(part(c) for c in cameras for part in parts)]
+    columns = keys.columns(unknowns, values)
+    extrinsic, offset, readout, lens = (
+        np.array([columns[part(c)].start for c in cameras]) for part in parts
+    )
 
     midway_columns = np.array([columns[key].start if key in columns else 0 for key in midway])
     left = np.minimum(views.slot, len(numbers) - 2)
-    share = (rows["share"] + views.slot - left)[:, None, None]
+    share = (views.share + views.slot - left)[:, None, None]
+    bump = _bump(views.share) * (midway_columns[left] > 0)
     about_body = adjoint(np.broadcast_to(np.eye(3), motion.R_world_cam.shape), views.p_body)
     by_extrinsic = adjoint(motion.R_world_cam, motion.centre)
+    T_cam_first = np.linalg.inv(views.T_first_cam)
+    by_first = adjoint(T_cam_first[:, :3, :3], T_cam_first[:, :3, 3])[camera]
     linear_m_s = motion.velocity + rotated(skew(motion.centre), motion.turn_rate)
     twist_per_s = np.hstack([motion.turn_rate, linear_m_s])[..., None]
     blocks = [  # each a Jacobian (V, 6, n) and its first column (V,)
         ((1 - share) * np.eye(6), 6 * left),
         (share * np.eye(6), 6 * left + 6),
-        (_bump(rows)[:, None, None] * about_body, midway_columns[left]),
-        (by_extrinsic[::cameras].repeat(cameras, axis=0), columns[extrinsics[0]].start),
+        (bump[:, None, None] * about_body, midway_columns[left]),
+        (by_extrinsic @ by_first, extrinsic[0]),
         (about_body @ views.by_gyro_matrix, columns[keys.GYRO_MATRIX].start),
-        (twist_per_s, columns[keys.TIME_OFFSET].start),
-        (
-            twist_per_s * variables.elapsed_s(rows["t_ns"])[:, None, None],
-            columns[keys.CLOCK_DRIFT].start,
-        ),
+        (twist_per_s, offset[0]),
+        (twist_per_s * views.elapsed_s[:, None, None], columns[keys.CLOCK_DRIFT].start),
     ]
-    if cameras > 1:
-        blocks.append((by_extrinsic * (camera > 0)[:, None, None], columns[extrinsics[1]].start))
+    if len(cameras) > 1:  # the first camera has the second's columns, so that a pair shares all
+        other, is_other = np.maximum(camera, 1), (camera > 0)[:, None, None]
+        blocks += [(by_extrinsic * is_other, extrinsic[other])]
+        blocks += [(twist_per_s * is_other, offset[other])]
 
-    count, error_column = len(camera), columns[lenses[-1]].stop
-    direct = [
-        [columns[keys.READOUT].start, *range(error_column)[columns[key]], error_column]
-        for key in lenses
-    ]
+    error = np.full(len(cameras), lens[-1] + LENS_PARAMETERS)
+    direct = np.column_stack([readout, lens[:, None] + np.arange(LENS_PARAMETERS), error])
     return columns, ViewJacobians(
         np.concatenate([J for J, _ in blocks], axis=2),
         np.hstack(
-            [np.full(count, first)[:, None] + np.arange(J.shape[2]) for J, first in blocks]
+            [np.full(len(camera), first)[:, None] + np.arange(J.shape[2]) for J, first in blocks]
         ).astype(np.uint64),
-        np.array(direct, np.uint64)[camera],
+        direct.astype(np.uint64)[camera],
     )
 
 
-def _bump(rows: np.ndarray) -> np.ndarray:
-    """(F,) the share of its segment's midway error that each frame has."""
-    return 4 * rows["share"] * (1 - rows["share"])
-
-
-def _body_motion(
-    rows: np.ndarray, slot: np.ndarray, T: np.ndarray, v: np.ndarray, accel_bias: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """R (F, 3, 3), p (F, 3) and v (F, 3) of the body at each frame, from the keyframes' states."""
-    before, after = T[slot], T[np.minimum(slot + 1, len(T) - 1)]
-    R_before, gravity = before[:, :3, :3], GRAVITY_M_S2 * UP
-    share, off_chord_s2 = rows["share"][:, None], rows["off_chord_s2"][:, None]
-    misclosure = log_so3(after[:, :3, :3] @ transposed(R_before @ rows["gamma_end"]))
-    R = exp_so3(share * misclosure) @ R_before @ rows["gamma"]
-    chord = (1 - share) * before[:, :3, 3] + share * after[:, :3, 3]
-    off_chord = rotated(R_before, rows["off_chord_m"] - off_chord_s2 * accel_bias[slot])
-    v = v[slot] + rotated(R_before, rows["beta"]) - rows["t_s"][:, None] * gravity
-    return R, chord + off_chord - off_chord_s2 * gravity, v
+def _bump(share: np.ndarray) -> np.ndarray:
+    return 4 * share * (1 - share)

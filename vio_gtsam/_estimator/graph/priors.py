@@ -6,12 +6,13 @@ import gtsam
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtrs
 
-from vio_gtsam._estimator.graph.calibration import CalibrationVariable, estimated_rig, extrinsics
-from vio_gtsam._estimator.graph.measurements import Measurements
+from vio_gtsam._estimator.graph.calibration import (
+    CalibrationEstimate,
+    CalibrationVariable,
+    calibration_estimate,
+)
 from vio_gtsam._estimator.graph.variables import Covariance, Variables
-from vio_gtsam._estimator.results import CalibrationEstimate
 from vio_gtsam._factors import keys
-from vio_gtsam._geometry import adjoint, inverse
 from vio_gtsam.sensors import ImuNoise
 
 _HELD_SHARE = 1e-2  # of the good sigmas: a prior that holds a part, and leaves digits for the data
@@ -33,28 +34,45 @@ class CalibrationPriors:
     """
 
     def __init__(self, variables: Variables) -> None:
-        self._parts = variables.calibration
-        self.rough = {part.key for part in self._parts if part.estimate is True}
-        self._suspected = self.rough  # as rough, if the data count in full
-        self.held_wrongly: tuple[str, ...] = ()  # rough, but a setting holds them
+        self._variables = variables
+        self.variables: list[CalibrationVariable] = []
+        self._parts: list[CalibrationVariable] = []  # those that may be good, and so compete
+        self.rough: set[int] = set()
+        self._suspected: set[int] = set()  # as rough, if the data count in full
+        self.held_wrongly: tuple[CalibrationVariable, ...] = ()  # rough, but a setting holds them
+        self.factors: list[gtsam.NonlinearFactor] = []
         self._held_keys: list[int] = []
         self._weight, self._error_weight, self._reviews = 1.0, _CAUTIOUS_WEIGHT, -1
-        self._apply()
 
-    def factors(
-        self, measurements: Measurements, variables: Variables, leaving: list[int]
-    ) -> list[gtsam.NonlinearFactor]:
-        self._weight = max(_CAUTIOUS_WEIGHT, 1 / (1 + measurements.total / _CREDIBLE_OBSERVATIONS))
-        is_credible = not (measurements.tracks_slide or self.is_in_doubt)
-        self._error_weight = 1.0 if is_credible else _CAUTIOUS_WEIGHT
-        return self._priors
+    @property
+    def keys(self) -> list[int]:
+        return [variable.key for variable in self.variables]
 
-    def review(self, variables: Variables, covariance: Covariance) -> bool:
+    def add(self, variables: list[CalibrationVariable]) -> None:
+        for variable in variables:
+            variable.key = variable.key or keys.calibration(len(self.variables))
+            if not self._variables.values.exists(variable.key):
+                self._variables.values.insert(variable.key, variable.given)
+            self.variables.append(variable)
+            if variable.good_sigmas is not None:
+                self._parts.append(variable)
+                if variable.estimate is True:
+                    self.rough.add(variable.key)
+                    self._suspected.add(variable.key)
+        if variables:
+            self._apply()
+
+    def weigh(self, observations: int, are_independent: bool) -> None:
+        """Say how many observations the evidence rests on, and whether their errors are new."""
+        self._weight = max(_CAUTIOUS_WEIGHT, 1 / (1 + observations / _CREDIBLE_OBSERVATIONS))
+        self._error_weight = 1.0 if are_independent and not self.is_in_doubt else _CAUTIOUS_WEIGHT
+
+    def review(self, covariance: Covariance) -> bool:
         """Choose the priors that make the data likeliest. Returns whether they have changed."""
         self._reviews += 1
         if self._weight == _CAUTIOUS_WEIGHT and self._reviews % _LATE_REVIEWS_APART:
             return False
-        data = _Evidence(self._parts, variables, covariance, self._applied)
+        data = _Likelihood(self._parts, self._variables, covariance, self._applied)
         before, open_keys = self.rough, [p.key for p in self._parts if p.estimate == "auto"]
         self._suspected = data.likeliest(self._suspected, open_keys, 1.0)
         held = [*filter(self._is_held, self._parts)]
@@ -67,7 +85,7 @@ class CalibrationPriors:
             self.rough = data.likeliest(before, open_keys, self._weight)
         if fixed_keys := [part.key for part in self._parts if part.estimate is False]:
             wrong = data.likeliest(self.rough, fixed_keys, _CAUTIOUS_WEIGHT) - self.rough
-            self.held_wrongly = tuple(dict.fromkeys(p.name for p in self._parts if p.key in wrong))
+            self.held_wrongly = tuple(part for part in self._parts if part.key in wrong)
         if self.rough != before:
             self._apply()
         return self.rough != before
@@ -88,57 +106,32 @@ class CalibrationPriors:
         )
 
     def estimate(
-        self, variables: Variables, covariance: Covariance, t_ns: int, noise: ImuNoise | None
+        self, covariance: Covariance, t_ns: int, noise: ImuNoise | None
     ) -> CalibrationEstimate:
         """The time offset is that of the frame at `t_ns`."""
-        free = {part.key for part in self._parts if not self._is_held(part)}
-        cameras, values = range(len(variables.rig.cameras)), variables.values
-
-        def sigmas(key: int) -> np.ndarray:
-            return np.sqrt(covariance.of(key).diagonal()) * (key in free)
-
-        T_body_cam, by_camera = extrinsics(values, len(cameras)), [sigmas(keys.extrinsic(0))]
-        for camera in cameras[1:]:
-            T = inverse(T_body_cam[camera]) @ T_body_cam[0]
-            J = np.hstack([adjoint(T[:3, :3], T[:3, 3]), np.eye(6)])
-            joint = covariance.of(keys.extrinsic(0), keys.extrinsic(camera))
-            is_free = bool(free & {keys.extrinsic(0), keys.extrinsic(camera)})
-            by_camera.append(np.sqrt((J @ joint @ J.T).diagonal()) * is_free)
-        by_clock = np.array([1.0, variables.elapsed_s(t_ns)])
-        offset_variance = by_clock @ covariance.of(keys.TIME_OFFSET, keys.CLOCK_DRIFT) @ by_clock
-        return CalibrationEstimate(
-            estimated_rig(variables.rig, values, free, variables.time_offset_s(t_ns)),
-            np.array(by_camera)[:, :3],
-            np.array(by_camera)[:, 3:],
-            float(np.sqrt(offset_variance)) * (keys.TIME_OFFSET in free),
-            clock_drift=float(values.atVector(keys.CLOCK_DRIFT)[0]) * (keys.CLOCK_DRIFT in free),
-            clock_drift_sigma=float(sigmas(keys.CLOCK_DRIFT)[0]),
-            readout_sigma_s=float(sigmas(keys.READOUT)[0]),
-            intrinsics_sigma=np.array([sigmas(keys.lens(camera)) for camera in cameras]),
-            gyro_matrix_sigma=_lower_triangle(sigmas(keys.GYRO_MATRIX)),
-            accel_matrix_sigma=sigmas(keys.ACCEL_MATRIX).reshape(3, 3),
-            imu_noise=noise,
-            corrected=tuple(
-                part.name
-                for part in self._parts
-                if part.key in self.rough and part.estimate == "auto"
-            ),
-        )
+        variables, parts = self._variables, []
+        free = {variable.key for variable in self.variables if not self._is_held(variable)}
+        for variable in self.variables:
+            part = variable.estimated(variables, covariance, free, t_ns)
+            is_corrected = variable.estimate == "auto" and variable.key in self.rough
+            parts.append(part._replace(is_corrected=is_corrected))
+        return calibration_estimate(variables.rig, parts, noise)
 
     def _is_held(self, part: CalibrationVariable) -> bool:
         """Even a good time offset is uncertain enough to be estimated."""
         is_offset = part.key == keys.TIME_OFFSET and part.estimate
-        return not (is_offset or part.key in self.rough)
+        return not (is_offset or part.key in self.rough or part.good_sigmas is None)
 
     def _apply(self) -> None:
-        sigmas = [
-            _sigmas(part, self.rough) * (_HELD_SHARE if self._is_held(part) else 1.0)
-            for part in self._parts
-        ]
-        self._priors, self._applied = [*map(_prior, self._parts, sigmas)], np.concatenate(sigmas)
+        sigmas = {
+            each.key: _sigmas(each, self.rough) * (_HELD_SHARE if self._is_held(each) else 1.0)
+            for each in self.variables
+        }
+        self.factors = [each.prior(sigmas[each.key]) for each in self.variables]
+        self._applied = np.concatenate([sigmas[part.key] for part in self._parts])
 
 
-class _Evidence:
+class _Likelihood:
     """What the data alone say of the calibration, in units of a good calibration's sigmas."""
 
     def __init__(
@@ -150,7 +143,7 @@ class _Evidence:
     ) -> None:
         self._parts, self._unit = parts, np.concatenate([part.good_sigmas for part in parts])
         change = np.concatenate([part.change(variables.values) for part in parts]) / self._unit
-        joint = covariance.of(*variables.calibration_keys) / np.outer(self._unit, self._unit)
+        joint = covariance.of(*(part.key for part in parts)) / np.outer(self._unit, self._unit)
         posterior = np.linalg.inv(joint)
         strengths, axes = np.linalg.eigh(posterior - np.diag((self._unit / prior_sigmas) ** 2))
         self._information = axes * strengths.clip(0) @ axes.T  # rounding leaves some below zero
@@ -193,16 +186,4 @@ class _Evidence:
 
 
 def _sigmas(part: CalibrationVariable, rough: set[int]) -> np.ndarray:
-    return part.rough_sigmas if part.key in rough else part.good_sigmas
-
-
-def _prior(part: CalibrationVariable, sigmas: np.ndarray) -> gtsam.NonlinearFactor:
-    kind = gtsam.PriorFactorPose3 if keys.is_extrinsic(part.key) else gtsam.PriorFactorVector
-    # Not "smart": GTSAM would take small sigmas for a constraint, or for all alike.
-    return kind(part.key, part.given, gtsam.noiseModel.Diagonal.Sigmas(sigmas, False))
-
-
-def _lower_triangle(entries: np.ndarray) -> np.ndarray:
-    matrix = np.zeros((3, 3))
-    matrix[np.tril_indices(3)] = entries
-    return matrix
+    return part.sigmas if part.key in rough or part.good_sigmas is None else part.good_sigmas

@@ -7,19 +7,21 @@ is the same, but the uncertain quantity has its own rows and every pivot stays h
 Gauge vectors are ordered yaw, x, y, z.
 """
 
+from typing import Any
+
 import gtsam
 import numpy as np
 
-from vio_gtsam._config.estimator import EstimatorSettings, GaugeSettings
-from vio_gtsam._estimator.graph.measurements import Measurements
-from vio_gtsam._estimator.graph.sensor import StoredFactors
-from vio_gtsam._estimator.graph.variables import Variables
+from vio_gtsam._config.estimator import GaugeSettings
+from vio_gtsam._estimator.graph.measurements import Keyframe
+from vio_gtsam._estimator.graph.sensor import Sensor
+from vio_gtsam._estimator.graph.variables import Datum
 from vio_gtsam._factors import keys
 from vio_gtsam._factors.adapters import Linearisation, custom_factor
 from vio_gtsam._factors.priors import gauge_error
-from vio_gtsam._geometry import UP, exp_so3, transform
 from vio_gtsam.factors import gauge_factor
 
+_SMALL_TURN_RAD = 0.01
 _LOOSE_WORLD = gtsam.noiseModel.Diagonal.Sigmas(np.array([1.0, 100.0, 100.0, 100.0]))
 # iSAM2 solves a hard constraint well, but its marginals read the constrained rows as unit noise.
 _AS_GOOD_AS_FIXED = gtsam.noiseModel.Isotropic.Sigma(4, 1e-6)
@@ -34,52 +36,70 @@ def gauge_noise(settings: GaugeSettings) -> gtsam.noiseModel.Base | None:
     return gtsam.noiseModel.Isotropic.Precision(4, settings.prior_weight)
 
 
-class Gauge(StoredFactors):
+class Gauge(Sensor):
     """Adds the world variable, and relates the local frame to it. The two coincide at the start.
 
     After a loss of tracking the world is already chosen, and `covariance` (4, 4) says how well the
     first pose is known in it.
     """
 
-    def __init__(
-        self, settings: EstimatorSettings, variables: Variables, covariance: np.ndarray | None
-    ) -> None:
-        super().__init__(settings)
-        noise = _AS_GOOD_AS_FIXED if settings.gauge.mode == "fixed" else gauge_noise(settings.gauge)
+    name = "gauge"
+
+    def __init__(self, *graph: Any, covariance: np.ndarray | None) -> None:
+        super().__init__(*graph)
+        settings = self.settings.gauge
+        noise = _AS_GOOD_AS_FIXED if settings.mode == "fixed" else gauge_noise(settings)
         if covariance is not None:
             noise = gtsam.noiseModel.Gaussian.Covariance(covariance)
         self._has_factor = noise is not None
         self.measured = np.zeros(4, bool)  # which of its directions users' factors tell
-        self._damping = gtsam.noiseModel.Isotropic.Precision(4, settings.gauge.damping_weight)
-        self._T_world_first = variables.motion(0).pose().matrix()
-        variables.values.insert(keys.WORLD, np.zeros(4))
+        self._damping = gtsam.noiseModel.Isotropic.Precision(4, settings.damping_weight)
+        self._T_world_first = self.variables.motion(0).pose().matrix()
+        self._p_world_m, self._tested_yaw_rad = self._T_world_first[:3, 3], np.inf
+        self.variables.values.insert(keys.WORLD, np.zeros(4))
         if self._has_factor:
-            self.add(custom_factor([keys.pose(0), keys.WORLD], noise, self._first_pose_in_world))
+            self.store(custom_factor([keys.pose(0), keys.WORLD], noise, self._first_pose_in_world))
 
     @property
     def tied(self) -> np.ndarray:
-        """(4,) whether anything relates the two frames. Where not, covariances are local."""
+        """(4,) whether anything relates the two frames."""
         return self.measured | self._has_factor
 
-    def factors(
-        self, measurements: Measurements, variables: Variables, leaving: list[int]
-    ) -> list[gtsam.NonlinearFactor]:
+    @property
+    def is_contested(self) -> bool:
+        """Whether users' factors tell what its own factor holds."""
+        return self._has_factor and bool(self.measured.any())
+
+    @property
+    def datum(self) -> Datum:
+        return Datum(keys.WORLD, self._p_world_m, self._T_world_first[:3, 3], self.tied)
+
+    def shift(self, by_m: np.ndarray) -> None:
+        """Move the world along axes that nothing ties yet."""
+        self._p_world_m = self._p_world_m + by_m
+
+    def take(self, keyframe: Keyframe, readings: list[Any]) -> None:
+        self._tested_yaw_rad = np.inf
+
+    def test(self, leaving: list[int], may_wait: bool) -> bool:
+        """Users' factors may turn the world farther than one linearisation reaches."""
+        earlier_rad = self._tested_yaw_rad
+        self._tested_yaw_rad = self.variables.values.atVector(keys.WORLD)[0]
+        has_settled = abs(self._tested_yaw_rad - earlier_rad) < _SMALL_TURN_RAD
+        return has_settled or not (may_wait and self.measured[0])
+
+    def factors(self, leaving: list[int]) -> list[gtsam.NonlinearFactor]:
         """The damping only picks the step: it follows the estimate, and is never marginalised."""
-        latest = variables.values
-        oldest = keys.pose(next(n for n in measurements.numbers if n not in leaving))
+        latest = self.variables.values
+        oldest = keys.pose(next(n for n in self.measurements.numbers if n not in leaving))
         damping = [gauge_factor(oldest, latest.atPose3(oldest), self._damping)]
         if not self._has_factor:
             world = latest.atVector(keys.WORLD)
             damping.append(gtsam.PriorFactorVector(keys.WORLD, world, _LOOSE_WORLD))
-        return super().factors(measurements, variables, leaving) + damping
+        return super().factors(leaving) + damping
 
-    def pivot_m(self, values: gtsam.Values) -> np.ndarray:
-        """The point of the local frame about which the world's yaw turns."""
-        return self._T_world_first[:3, 3] + values.atVector(keys.WORLD)[1:]
-
-    def T_world_local(self, values: gtsam.Values) -> np.ndarray:
-        R = exp_so3(-values.atVector(keys.WORLD)[0] * UP)
-        return transform(R, self._T_world_first[:3, 3] - R @ self.pivot_m(values))
+    def covariance_keys(self, leaving: list[int]) -> list[int]:
+        return [keys.WORLD]
 
     def _first_pose_in_world(self, values: gtsam.Values) -> Linearisation:
         error, by_pose = gauge_error(values.atPose3(keys.pose(0)).matrix(), self._T_world_first)

@@ -1,0 +1,88 @@
+"""From tracked pixels to a frame: their bearings, the stamp's jitter, and the camera that leads."""
+
+from collections import defaultdict, deque
+
+import numpy as np
+
+from vio_gtsam._estimator.graph.measurements import NO_FEATURES, Features, Frame, ImuSteps, Reading
+from vio_gtsam._geometry import median
+from vio_gtsam.sensors import Rig, TrackedFrame
+
+MIN_SHARED_TRACKS = 8
+_CLOCK_FRAMES, _FEWEST_CLOCK_FRAMES = 60, 10
+_EXACT_S, _MAX_JITTER_PERIODS = 1e-4, 0.2
+_SILENCE_NS = 350_000_000  # a camera without an image for this long sees nothing
+_LEAD_MARGIN = 3  # times the lead camera's tracks that another needs to take over
+
+
+class FrameClock:
+    """Many drivers stamp a frame when it arrives, though the camera exposes at a steady rate."""
+
+    def __init__(self) -> None:
+        self._recent_ns: deque[int] = deque(maxlen=_CLOCK_FRAMES)
+
+    def jitter_s(self, t_ns: int) -> float:
+        """How far a new stamp is off the steady rate; zero unless recent ones scatter about it."""
+        self._recent_ns.append(t_ns)
+        t_s = (np.array(self._recent_ns) - t_ns) * 1e-9
+        if len(t_s) < _FEWEST_CLOCK_FRAMES or np.ptp(steps_s := t_s[1:] - t_s[:-1]) < _EXACT_S:
+            return 0.0
+        period_s = median(steps_s)
+        ticks = np.append(0.0, np.maximum(np.rint(steps_s / period_s), 1).cumsum())
+        ticks -= ticks.mean()
+        off_s = t_s - t_s.mean() - ticks * (ticks @ t_s) / (ticks @ ticks)
+        # Jitter is new for each frame. A rate that truly changes leaves neighbours alike.
+        is_white = off_s[1:] @ off_s[:-1] < 0.5 * (off_s @ off_s)
+        return (
+            float(off_s[-1]) if is_white and off_s.std() < _MAX_JITTER_PERIODS * period_s else 0.0
+        )
+
+
+class FrameMaker:
+    """The camera that sees most leads, but it is not replaced for a small gain."""
+
+    def __init__(self) -> None:
+        self._clocks: dict[int, FrameClock] = defaultdict(FrameClock)
+        self._latest: dict[int, tuple[int, int]] = {}  # by camera: a stamp, and its tracks then
+        self._lead = 0
+
+    def frame(
+        self,
+        tracked: TrackedFrame,
+        rig: Rig,
+        t_imu_ns: int,
+        steps: ImuSteps,
+        readings: tuple[Reading, ...],
+    ) -> Frame:
+        t_ns, features, cameras = int(tracked.t_ns), features_of(tracked, rig), len(rig.cameras)
+        exposed = tracked.exposed
+        if exposed is None:
+            exposed = tuple(c for c in range(cameras) if len(features[c].track_id))
+            exposed = exposed or tuple(range(cameras))
+        self._latest |= {camera: (t_ns, len(features[camera].track_id)) for camera in exposed}
+        counts = [0] * max(cameras, 1)
+        for camera, (seen_ns, count) in self._latest.items():
+            counts[camera] = count if t_ns - seen_ns < _SILENCE_NS else 0
+        best, led = max(counts), counts[self._lead]
+        if best >= MIN_SHARED_TRACKS and (led < MIN_SHARED_TRACKS or best > _LEAD_MARGIN * led):
+            self._lead = counts.index(best)
+        jitters_s = [self._clocks[camera].jitter_s(t_ns) for camera in exposed]
+        idle = tuple(camera for camera in range(cameras) if camera not in exposed)
+        lead = self._lead, idle, counts[self._lead]
+        return Frame(t_ns, t_imu_ns, steps, features, sum(jitters_s[:1]), readings, *lead)
+
+
+def features_of(frame: TrackedFrame, rig: Rig) -> tuple[Features, ...]:
+    result = []
+    for index, camera in enumerate(rig.cameras):
+        rows = np.flatnonzero(frame.camera == index)
+        if not len(rows):
+            result.append(NO_FEATURES)
+            continue
+        rows = rows[np.unique(frame.track_id[rows], return_index=True)[1]]
+        u_cam = camera.model.unproject(frame.uv_px[rows])
+        valid = np.isfinite(u_cam[:, 2])
+        rows, u_cam = rows[valid], u_cam[valid]
+        depth_m = None if frame.depth_m is None else frame.depth_m[rows]
+        result.append(Features(frame.track_id[rows], frame.uv_px[rows], u_cam, depth_m))
+    return tuple(result)
