@@ -5,9 +5,11 @@ from typing import Any
 
 from vio_gtsam._pipeline.playback.history import RunResult
 
+_MOST_DOUBTS = 5
 _VERDICTS = {
     "completed": "completed",
     "recovered": "WAS LOST, and recovered",
+    "unreliable": "UNRELIABLE",
     "lost": "ENDED LOST",
     "diverged": "DIVERGED",
 }
@@ -26,7 +28,9 @@ def summary(result: RunResult) -> str:
         lines.append(result._evaluation.summary())
     rows = [
         *(("Fit", misfit[key]) for key in ("evidence", "remedy") if misfit),
+        *(("Doubt", text) for text in _doubts(metrics)),
         ("Poses", _poses(metrics)),
+        *(("Aids", text) for text in _readings(metrics["readings"])),
         *(("Rig", text) for text in _calibration(result)),
         *(("Map", text) for text in _mapping(metrics.get("mapping"))),
         ("Time", _time(metrics["timings"])),
@@ -38,9 +42,26 @@ def summary(result: RunResult) -> str:
 def why_unusable(metrics: dict[str, Any]) -> str | None:
     if metrics["outcome"] == "lost":
         return "The estimator was lost when the recording ended."
+    if metrics["outcome"] == "unreliable":
+        return "Too much of the trajectory is in doubt."
     if metrics["outcome"] == "diverged":
         return f"The trajectory is {metrics['ate_rmse_m']:.2f} m off the ground truth."
     return None
+
+
+def _doubts(metrics: dict[str, Any]) -> Iterator[str]:
+    """The longest stretches, in order of time."""
+    stretches = metrics["doubts"]
+    longest = sorted(stretches, key=lambda each: each["from_s"] - each["to_s"])[:_MOST_DOUBTS]
+    for each in sorted(longest, key=lambda each: each["from_s"]):
+        yield f"from {each['from_s']:.1f} to {each['to_s']:.1f} s: {each['why']}"
+    if more := len(stretches) - len(longest):
+        yield f"and {more} shorter stretch{'es' * (more > 1)}, listed in metrics.json"
+
+
+def _readings(readings: dict[str, dict[str, int]]) -> Iterator[str]:
+    for sensor, counts in readings.items():
+        yield f"{sensor}: {counts['used']} readings used, {counts['rejected']} rejected"
 
 
 def _poses(metrics: dict[str, Any]) -> str:

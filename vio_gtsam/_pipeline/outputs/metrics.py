@@ -50,7 +50,7 @@ def collected_warnings() -> Iterator[list[str]]:
 def progress_metrics(playback: Playback, outcome: str, warnings: list[str]) -> dict[str, Any]:
     """What can be said of a run at any moment."""
     history, frame_t_ns = playback.history, playback.recording.frame_t_ns
-    frames = history.frames()
+    frames, verdict = history.frames(), playback.verdict
     posed_ns = frames.t_ns[frames.status != Status.INITIALISING]
     elapsed_s = (frames.t_ns[-1] - frame_t_ns[0]) / 1e9 if len(frames.t_ns) else 0.0
     return {
@@ -65,6 +65,18 @@ def progress_metrics(playback: Playback, outcome: str, warnings: list[str]) -> d
             "total": len(frame_t_ns),
             "keyframes": int(frames.is_keyframe.sum()),
             **{status.value: int((frames.status == status).sum()) for status in Status},
+        },
+        "doubts": [
+            {
+                "from_s": (each.start_ns - frame_t_ns[0]) / 1e9,
+                "to_s": (each.end_ns - frame_t_ns[0]) / 1e9,
+                "why": each.why,
+            }
+            for each in verdict.stretches
+        ],
+        "readings": {
+            sensor: {"used": verdict.used[sensor], "rejected": verdict.rejected[sensor]}
+            for sensor in playback.aids
         },
         "recoveries": sum(event.kind == "recovered" for event in history.events),
         "events": [asdict(event) for event in history.events],
@@ -84,7 +96,7 @@ def judge(playback: Playback, evaluation: "Evaluation | None") -> str:
     for poor, tolerated in _TOLERATED_SHARES.items():
         if (share := (status == poor).mean()) > tolerated:
             _log.warning("%.0f%% of the frames have the status %s.", 100 * share, poor)
-    verdict = playback.estimator.verdict
+    verdict = playback.verdict
     if verdict.outcome == "lost":
         _log.warning("The run ended lost: its last poses only repeat the last good one.")
     elif evaluation and evaluation.diverged:
@@ -101,6 +113,9 @@ def judge(playback: Playback, evaluation: "Evaluation | None") -> str:
         _log.warning(
             "The run was lost %d time(s); the motion while it was is missing.", verdict.losses
         )
+    for sensor in playback.aids:
+        if not verdict.used[sensor]:
+            _log.warning("No %s reading was used.", sensor)
     return verdict.outcome
 
 

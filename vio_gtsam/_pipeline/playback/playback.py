@@ -15,6 +15,8 @@ from vio_gtsam._diagnosis.fit import fit_finding
 from vio_gtsam._errors import EstimationError
 from vio_gtsam._estimator.estimator import Estimator
 from vio_gtsam._estimator.results import Estimate
+from vio_gtsam._estimator.sensors import aids_of
+from vio_gtsam._estimator.verdict import Verdict
 from vio_gtsam._pipeline.playback import trials
 from vio_gtsam._pipeline.playback.history import History
 from vio_gtsam._pipeline.playback.sources import from_the_truth, starting_truth
@@ -71,6 +73,15 @@ class Playback:
         assert self._driver is not None, "no frame has been played"
         return self._driver.estimator
 
+    @property
+    def verdict(self) -> Verdict:
+        return self._driver.estimator.verdict if self._driver else Verdict()
+
+    @property
+    def aids(self) -> list[str]:
+        """The names of the sensors that are asked for, beside the cameras and the IMU."""
+        return [sensor.name for sensor in aids_of(self.config) if sensor.measurement]
+
     def play(self, watchers: Sequence[Watcher]) -> None:
         try:
             with closing(measurements_of(self.recording)) as measurements:
@@ -80,7 +91,7 @@ class Playback:
             act_on([] if self._motion.done else self._motion.findings())
             self._try_causes(has_failed=True)
             raise
-        verdict = self.estimator.verdict
+        verdict = self.verdict
         if not self._motion.done:
             # Too little motion to judge by is worth a warning only if the run went wrong.
             act_on([f for f in self._motion.findings() if verdict.losses or f.severity == "error"])

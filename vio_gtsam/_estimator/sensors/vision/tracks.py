@@ -19,7 +19,8 @@ class Tracks:
     def __init__(self) -> None:
         self.total = 0  # observations ever added
         self.view_row, self.view_camera = np.empty((2, 0), np.int64)
-        self.track_id, self.view = np.empty((2, 0), np.int64)
+        self.track_id: np.ndarray = np.empty(0, np.int64)
+        self.view: np.ndarray = np.empty(0, np.int64)
         self.uv_px, self.u_cam = np.empty((0, 2)), np.empty((0, 3))  # the latter by the given lens
         self.range_m = np.empty(0)  # zero for a bearing
         self._known_id = np.empty(0, np.int64)  # in each camera's last view
