@@ -11,6 +11,7 @@ from vio_gtsam.sensors import CameraModel
 
 OPENCV_COUNTS = (4, 5, 8, 12, 14)
 _RATIONAL_COUNT = 8
+_MIN_FOCAL_PX = 1e-3
 
 
 def pinhole_of(K: np.ndarray) -> tuple[float, ...]:
@@ -20,7 +21,7 @@ def pinhole_of(K: np.ndarray) -> tuple[float, ...]:
 
 def camera_matrix(fields: Fields, key: str, columns: int = 3) -> np.ndarray:
     K = np.reshape(fields.numbers(key, 3 * columns), (3, columns))
-    if K[2, :3].tolist() != [0, 0, 1] or min(K[0, 0], K[1, 1]) <= 0:
+    if K[2, :3].tolist() != [0, 0, 1] or min(K[0, 0], K[1, 1]) < _MIN_FOCAL_PX:
         raise fields.error(key, "should be fx, 0, cx; 0, fy, cy; 0, 0, 1. It may be transposed")
     if K[0, 1]:
         fields.warn(key, f"has a skew of {K[0, 1]:g}, which is not applied")

@@ -30,6 +30,7 @@ DESCRIPTION = "a EuRoC or TUM-VI sequence: its folder, its mav0 (with cam0 and i
 
 _INDEX_COLUMNS = (Column("filename", "image|file|(image|file)?(name|path)", str),)
 _GROUNDTRUTH_NAMES = ("state_groundtruth_estimate0/data.csv", "mocap0/data.csv")
+_MAX_NAME_CHARACTERS = 1024
 
 
 def matches(path: Path) -> bool:
@@ -114,6 +115,8 @@ def _read_index(folder: File) -> ImageList:
                 f"{table.file}, line {line}: {name!r} leads outside the dataset. "
                 "Name files within the camera's data folder."
             )
+        if len(name) > _MAX_NAME_CHARACTERS:
+            raise InputError(f"{table.file}, line {line}: too long for a file's name. Mend it.")
         if UNDECODABLE in name:
             raise InputError(f"{table.file}, line {line}: unknown encoding. Save it as UTF-8.")
     return ImageList.in_order(folder / "data", rows.t_ns, names, table.file)

@@ -9,7 +9,7 @@ from itertools import islice, pairwise
 from pathlib import Path
 from typing import Any, Self
 
-from vio_gtsam._errors import InputError
+from vio_gtsam._errors import InputError, gist
 from vio_gtsam._text.reads import note_opened
 
 # `rosbag record --split` numbers the parts, and may put each one's date before the number.
@@ -84,8 +84,10 @@ class Bag:
         try:
             yield
         except Exception as error:  # damage surfaces as any error of any decompressor or parser
+            is_length = isinstance(error, MemoryError | OverflowError)
+            cause = "a record states an impossible length" if is_length else gist(error)
             raise InputError(
-                f"{self.path} cannot be read as a bag: {str(error).rstrip('.') or repr(error)}. "
+                f"{self.path} cannot be read as a bag: {cause}. "
                 "If its recording was cut off, mend it with 'rosbag reindex', 'ros2 bag reindex' "
                 "or 'mcap recover'."
             ) from error
