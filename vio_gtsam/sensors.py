@@ -130,6 +130,7 @@ class TrackedFrame:
     uv_px: np.ndarray  # (n, 2) float64, raw (distorted) pixels
     depth_m: np.ndarray | None = None  # (n,) along the optical axis; NaN where it is unknown
     exposed: tuple[int, ...] | None = None  # the cameras that took an image, if not all
+    repeated: tuple[int, ...] = ()  # those that sent an old image again; they are not `exposed`
 
 
 @dataclass(frozen=True)

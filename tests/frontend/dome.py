@@ -131,6 +131,9 @@ class Flight:
 
 
 def noisy(grey, rng):
+    """An 8-bit image has its noise already."""
+    if grey.dtype == np.uint8:
+        return grey
     grey = grey + rng.standard_normal(grey.shape, np.float32)
     return grey.round().clip(0, 255).astype(np.uint8)
 

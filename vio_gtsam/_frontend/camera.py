@@ -11,6 +11,7 @@ from vio_gtsam._frontend.field_of_view import FieldOfView
 from vio_gtsam._frontend.follower import Follower
 from vio_gtsam._frontend.pyramid import Pyramid, build_pyramid
 from vio_gtsam._frontend.reduction import Reduction
+from vio_gtsam._frontend.stillness import Repeats, Rest
 from vio_gtsam._frontend.templates import Templates
 from vio_gtsam.sensors import ImuSamples, Rig
 
@@ -30,6 +31,9 @@ class CameraTracker:
         self.may_start = np.ones_like(self.view.usable)
         self.templates, self._detector = Templates(capacity), Detector()
         self._follower = Follower(replace(camera, model=self.model), self.offset_ns, self.templates)
+        self._repeats = Repeats(rig.imu, self.offset_ns, self._follower)
+        self._rest = Rest(rig.imu, self.offset_ns, self.templates)
+        self.is_frozen = False  # its latest image repeats an earlier one
         self.slot = np.empty(0, np.int64)  # of the tracks that it sees, oldest first
         self.sees = np.zeros(capacity, bool)
         self.is_guest = np.zeros(capacity, bool)  # another camera has passed it on
@@ -59,18 +63,24 @@ class CameraTracker:
 
     def follow(self, image: np.ndarray, t_ns: int, imu: ImuSamples) -> bool:
         """Move the tracks to a `reduced` image. False if it is of no use, and changed nothing."""
-        slot, uv_px = self.slot, self.templates.uv_px
-        is_new = self._is_new[slot]
-        held = self._follower.follow(slot, ~is_new, t_ns, build_pyramid(image), imu)
+        slot, uv_px, follower = self.slot, self.templates.uv_px, self._follower
+        pyramid, is_new = build_pyramid(image), self._is_new[slot]
+        self.is_frozen = self._repeats.is_repeat(uv_px.take(slot, 0), pyramid, t_ns, imu)
+        held = None if self.is_frozen else follower.follow(slot, ~is_new, t_ns, pyramid, imu)
         if held is None:
             return False
-        older_share = np.count_nonzero(held[~is_new]) / max(np.count_nonzero(~is_new), 1)
+        older_share = np.count_nonzero(held[~is_new]) / (np.count_nonzero(~is_new) or 1)
         is_corner = is_new & ~self.is_guest[slot]
         corner = slot[is_corner]
         self._detector.learn(uv_px[corner], self._strength[corner], held[is_corner], older_share)
         self.drop(slot[~(held & self.view.contains(uv_px.take(slot, 0)))])
         self._is_new[:], self._image = False, image
+        self._rest.watch(self.slot, t_ns, imu)
         return True
+
+    def trusted(self) -> np.ndarray:
+        """The slots of its tracks, but for those that are on something moving."""
+        return self._rest.trusted(self.slot)
 
     def pixels_at(self, slot: np.ndarray, t_ns: int, imu: ImuSamples) -> np.ndarray:
         """(n, 2): where these tracks should be at a stamp near the last image's."""
@@ -92,6 +102,7 @@ class CameraTracker:
     def add(self, slot: np.ndarray, is_guest: bool) -> None:
         """Tracks whose templates are in place."""
         self._follower.adopt(slot, self.slot)
+        self._rest.forget(slot)
         self.slot = np.concatenate((self.slot, slot))
         self.sees[slot], self._is_new[slot], self.is_guest[slot] = True, True, is_guest
 

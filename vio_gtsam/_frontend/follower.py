@@ -36,7 +36,7 @@ class Follower:
         self._camera, self._time_offset_ns, self._templates = camera, time_offset_ns, templates
         self._drift_px_s = np.zeros((len(templates.uv_px), 2, 2))  # slot, prediction, axis
         self._miss_px = np.zeros(2)  # per prediction
-        self.t_ns = 0
+        self.t_ns, self.flow_px = 0, 0.0  # of the last image, and the tracks' median step into it
         self.pyramid: Pyramid = ()
 
     def adopt(self, slot: np.ndarray, older: np.ndarray) -> None:
@@ -72,7 +72,8 @@ class Follower:
             misses_px = _learn_drift(slot, held, matches.uv_px, base_px, dt_s, self._drift_px_s)
             if count := misses_px.shape[1]:
                 misses_px.sort()
-                self._miss_px = _MISS_MEMORY * self._miss_px + misses_px[:, count // 2]
+                self._miss_px = _MISS_MEMORY * self._miss_px + misses_px[:2, count // 2]
+                self.flow_px = misses_px[2, count // 2]
             kept = slot[held]
             templates.uv_px[kept], templates.warp[kept] = matches.uv_px[held], matches.warp[held]
         self.t_ns, self.pyramid = t_ns, pyramid
@@ -145,8 +146,8 @@ def _learn_drift(
     dt_s: float,
     drift_px_s: np.ndarray,
 ) -> np.ndarray:
-    """Update the held tracks' drifts. Returns how far each prediction missed them (2, m)."""
-    misses_px, count = np.empty((2, len(slot))), 0
+    """Update the held tracks' drifts. Returns (3, m): each prediction's misses, and the steps."""
+    misses_px, count = np.empty((3, len(slot))), 0
     for i in range(len(slot)):
         for prediction in range(2 if held[i] else 0):
             squared_px2 = 0.0
@@ -155,5 +156,8 @@ def _learn_drift(
                 squared_px2 += (drift_px - drift_px_s[slot[i], prediction, axis] * dt_s) ** 2
                 drift_px_s[slot[i], prediction, axis] = drift_px / dt_s
             misses_px[prediction, count] = np.fmin(np.sqrt(squared_px2), _MAX_MISS_PX)
+        misses_px[2, count] = np.hypot(
+            uv_px[i, 0] - base_px[1, i, 0], uv_px[i, 1] - base_px[1, i, 1]
+        )
         count += held[i]
     return misses_px[:, :count]

@@ -11,12 +11,17 @@ _NEIGHBOURS = 5
 
 def gyro_turn_rad(imu: ImuSamples, start_ns: int, end_ns: int) -> np.ndarray:
     """(3,): the body's rotation vector, from the mean rate: good enough for a first guess."""
+    imu = imu.spanning(min(start_ns, end_ns), max(start_ns, end_ns))
+    return integral(imu.t_ns, imu.gyro_rad_s, start_ns, end_ns)
+
+
+def integral(t_ns: np.ndarray, rates: np.ndarray, start_ns: int, end_ns: int) -> np.ndarray:
+    """(3,): of rates (n, 3) over seconds. Zero if there are none."""
     if end_ns < start_ns:
-        return -gyro_turn_rad(imu, end_ns, start_ns)
-    imu = imu.spanning(start_ns, end_ns)
-    if not len(imu):
+        return -integral(t_ns, rates, end_ns, start_ns)
+    if not len(t_ns):
         return np.zeros(3)
-    return _integral(imu.t_ns - start_ns, np.array(imu.gyro_rad_s, float), end_ns - start_ns)
+    return _integral(t_ns - start_ns, np.array(rates, float), end_ns - start_ns)
 
 
 @kernel

@@ -56,7 +56,7 @@ class Tracker:
         images = {c: c.reduced(image, frame.t_ns) for c, image in given if image is not None}
         seeing = [c for c, image in images.items() if c.follow(image, frame.t_ns, imu)]
         for camera in self._cameras:
-            if camera not in images and frame.t_ns - camera.t_ns > _LONGEST_PAUSE_NS:
+            if frame.t_ns - camera.t_ns > _LONGEST_PAUSE_NS and seeing:
                 camera.drop(camera.slot)
         # Known tracks cross first, so that no camera starts a second track on one of their corners.
         self._match(seeing, imu)
@@ -65,8 +65,13 @@ class Tracker:
                 self._match(seeing, imu, camera)
         for pair in self._pairs:
             pair.check(seeing, imu)
-        exposed = None if len(images) == len(self._cameras) else tuple(c.index for c in images)
-        return self._observations(frame.t_ns, seeing, exposed, imu)
+        exposed = tuple(camera.index for camera in images if not camera.is_frozen)
+        return TrackedFrame(
+            frame.t_ns,
+            *self._observations(seeing, imu),
+            exposed=exposed if len(exposed) < len(self._cameras) else None,
+            repeated=tuple(camera.index for camera in images if camera.is_frozen),
+        )
 
     def _match(
         self, seeing: list[CameraTracker], imu: ImuSamples, only_from: CameraTracker | None = None
@@ -81,7 +86,7 @@ class Tracker:
         counted, others = camera.sees.copy(), []
         for other in self._cameras:
             if other is not camera:
-                others.append(np.count_nonzero(other.sees & ~counted))
+                others.append(int(np.count_nonzero(other.sees & ~counted)))
                 counted |= other.sees
         return _fair_share(len(self._track_id), others) - len(camera.slot)
 
@@ -113,24 +118,19 @@ class Tracker:
         return is_free.nonzero()[0][:count]
 
     def _observations(
-        self,
-        t_ns: int,
-        seeing: list[CameraTracker],
-        exposed: tuple[int, ...] | None,
-        imu: ImuSamples,
-    ) -> TrackedFrame:
-        """By camera, and then by id."""
+        self, seeing: list[CameraTracker], imu: ImuSamples
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray | None]:
+        """The arrays of a `TrackedFrame`, by camera and then by id."""
         parts = [(np.empty(0, np.int64), np.empty(0, np.int64), np.empty((0, 2)), np.empty(0))]
         for camera in seeing:
-            slot = camera.slot[self._track_id[camera.slot].argsort()]
+            slot = camera.trusted()
+            slot = slot[self._track_id[slot].argsort()]
             uv_px = camera.reduction.full_px(camera.templates.uv_px.take(slot, 0))
             sampler = self._depths.get(camera.index)
             depth_m = sampler.depths_m(slot, imu) if sampler else np.full(len(slot), np.nan)
             parts.append((np.full(len(slot), camera.index), self._track_id[slot], uv_px, depth_m))
         index, track_id, uv_px, depth_m = map(np.concatenate, zip(*parts, strict=True))
-        return TrackedFrame(
-            t_ns, index, track_id, uv_px, depth_m if self._depths else None, exposed
-        )
+        return index, track_id, uv_px, depth_m if self._depths else None
 
 
 def _fair_share(budget: int, others: list[int]) -> int:
