@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,6 +25,14 @@ class Event:
     t_ns: int
     kind: str  # initialised, imu_gap, calibration, lost, recovered, clock_jump, reset, ...
     message: str
+
+
+class Judgement(NamedTuple):
+    """What became of one reading of a sensor."""
+
+    sensor: str
+    t_ns: int  # the reading's stamp, by the IMU's clock
+    is_used: bool
 
 
 @dataclass(frozen=True)
@@ -53,6 +62,7 @@ class Estimate:
     events: tuple[Event, ...] = ()
     doubt: str = ""  # why the pose is not to be trusted, if it is not
     earth: EarthPose | None = None  # with GNSS, once the heading is known
+    judged: tuple[Judgement, ...] = ()  # the readings that this update used or rejected
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from vio_gtsam._estimator.graph.sensor import DivergedError, Evidence
 from vio_gtsam._estimator.graph.variables import Covariance
 from vio_gtsam._estimator.initialisation.start import Start, scale_sigma
 from vio_gtsam._estimator.keyframes import is_keyframe, keyframe_interval_s, leaving_keyframes
-from vio_gtsam._estimator.results import Estimate, Event, Status
+from vio_gtsam._estimator.results import Estimate, Event, Judgement, Status
 from vio_gtsam._estimator.sensors.custom import CustomSensor
 from vio_gtsam._estimator.sensors.gauge import Gauge
 from vio_gtsam._estimator.solution import Listener, Solution
@@ -83,7 +83,14 @@ class SlidingWindow:
         self.preintegration = graph.imu.preintegrate(graph.newest.number, [])
         frame = graph.newest.frame
         events = tuple(Event(frame.t_ns, *new) for e in self.evidence.values() for new in e.news)
-        return replace(self._report(frame), is_keyframe=True, smoothed=smoothed, events=events)
+        judged = tuple(
+            Judgement(sensor, t_ns, is_used)
+            for sensor, seen in self.evidence.items()
+            for stamps_ns, is_used in ((seen.used, True), (seen.rejected, False))
+            for t_ns in stamps_ns
+        )
+        estimate = self._report(frame)
+        return replace(estimate, is_keyframe=True, smoothed=smoothed, events=events, judged=judged)
 
     def _solve(self, leaving: list[int]) -> Covariance:
         """One Gauss-Newton step, after which the `leaving` keyframes are marginalised."""
