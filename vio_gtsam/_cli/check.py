@@ -4,7 +4,16 @@ import textwrap
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from vio_gtsam._cli.options import Assignments, Presets, Source, configured
+from vio_gtsam._cli.options import (
+    Assignments,
+    Presets,
+    Source,
+    WithDepth,
+    WithGnss,
+    WithWheels,
+    configured,
+    switched_on,
+)
 from vio_gtsam._errors import InputError
 
 if TYPE_CHECKING:
@@ -16,9 +25,18 @@ if TYPE_CHECKING:
 _LINE_WIDTH = 100
 
 
-def check(source: Source, assignments: Assignments = None, presets: Presets = None) -> None:
+def check(
+    source: Source,
+    assignments: Assignments = None,
+    presets: Presets = None,
+    gnss: WithGnss = False,
+    wheels: WithWheels = False,
+    depth: WithDepth = False,
+) -> None:
     """Diagnose a recording and its calibration, and name the settings that mend them."""
-    config = configured(source, assignments, presets)
+    config = configured(
+        source, switched_on(assignments, gnss=gnss, wheels=wheels, depth=depth), presets
+    )
 
     from vio_gtsam._diagnosis import Finding, quick_findings
     from vio_gtsam._pipeline.outputs.metrics import collected_warnings

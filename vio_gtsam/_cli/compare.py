@@ -7,7 +7,18 @@ from typing import Annotated
 import typer
 
 from vio_gtsam._cli.interruption import interruption
-from vio_gtsam._cli.options import Assignments, Overwrite, Presets, WithMap, configured, user_path
+from vio_gtsam._cli.options import (
+    Assignments,
+    Overwrite,
+    Presets,
+    WithDepth,
+    WithGnss,
+    WithMap,
+    WithWheels,
+    configured,
+    switched_on,
+    user_path,
+)
 from vio_gtsam._errors import EstimationError
 
 _MOST_WARNINGS = 10
@@ -53,6 +64,9 @@ def compare(
         str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster instead.")
     ] = None,
     with_map: WithMap = False,
+    gnss: WithGnss = False,
+    wheels: WithWheels = False,
+    depth: WithDepth = False,
 ) -> None:
     """Run every combination of settings on every recording, and tabulate the results."""
     from vio_gtsam._pipeline.outputs.files import default_folder
@@ -60,7 +74,7 @@ def compare(
     from vio_gtsam._sweep.store import Store
     from vio_gtsam._sweep.variations import read_variations
 
-    assignments = [*(assignments or ()), *["mapping.enabled=true"] * with_map]
+    assignments = switched_on(assignments, mapping=with_map, gnss=gnss, wheels=wheels, depth=depth)
     configs = [(source, configured(source, assignments, presets)) for source in sources]
     variations, out = read_variations(vary or (), seeds), out or default_folder("compare")
     if vary:

@@ -31,6 +31,11 @@ Presets = Annotated[
 WithMap = Annotated[
     bool, typer.Option("--map", help="Close loops, refine the trajectory, and save the map.")
 ]
+WithGnss = Annotated[
+    bool, typer.Option("--gnss", help="Use a satellite receiver's fixes, for a path on the Earth.")
+]
+WithWheels = Annotated[bool, typer.Option("--wheels", help="Use a vehicle's wheel speeds.")]
+WithDepth = Annotated[bool, typer.Option("--depth", help="Use depth images.")]
 Overwrite = Annotated[
     bool, typer.Option("--overwrite", help="Replace an earlier result in the --out folder.")
 ]
@@ -39,6 +44,11 @@ Overwrite = Annotated[
 def user_path(text: str) -> Path:
     """Shells leave the ~ of `--out=~/results` as it is."""
     return Path(os.path.expanduser(text))
+
+
+def switched_on(assignments: list[str] | None, **sections: bool) -> list[str]:
+    """The assignments, and one more for each section that a flag enables."""
+    return [*(assignments or ()), *(f"{name}.enabled=true" for name, on in sections.items() if on)]
 
 
 def configured(

@@ -8,7 +8,18 @@ from typing import Annotated
 import typer
 
 from vio_gtsam._cli.interruption import interruption
-from vio_gtsam._cli.options import Assignments, Overwrite, Presets, WithMap, configured, user_path
+from vio_gtsam._cli.options import (
+    Assignments,
+    Overwrite,
+    Presets,
+    WithDepth,
+    WithGnss,
+    WithMap,
+    WithWheels,
+    configured,
+    switched_on,
+    user_path,
+)
 from vio_gtsam._errors import InputError, gist
 
 _ROS_FLAG = "--ros-args"
@@ -37,11 +48,13 @@ def ros(
     presets: Presets = None,
     overwrite: Overwrite = False,
     with_map: WithMap = False,
+    gnss: WithGnss = False,
+    wheels: WithWheels = False,
+    depth: WithDepth = False,
 ) -> None:
     """Run the ROS 2 node, until Ctrl-C. Put any --ros-args last."""
-    config = configured(
-        source, [*(assignments or ()), *["mapping.enabled=true"] * with_map], presets
-    )
+    assignments = switched_on(assignments, mapping=with_map, gnss=gnss, wheels=wheels, depth=depth)
+    config = configured(source, assignments, presets)
     _require_ros()
 
     from vio_gtsam._ros.node import run_node

@@ -10,8 +10,12 @@ from vio_gtsam._cli.options import (
     Overwrite,
     Presets,
     Source,
+    WithDepth,
+    WithGnss,
     WithMap,
+    WithWheels,
     configured,
+    switched_on,
     user_path,
 )
 from vio_gtsam._cli.terminal import frame_progress, interruptible_progress
@@ -39,10 +43,15 @@ def run(
         bool, typer.Option("--view", help="Watch in Rerun; without a screen, save DIR/view.rrd.")
     ] = False,
     with_map: WithMap = False,
+    gnss: WithGnss = False,
+    wheels: WithWheels = False,
+    depth: WithDepth = False,
 ) -> None:
     """Estimate a trajectory, and score it if there is ground truth."""
-    flags = [f"gauge.mode={gauge}"] * (gauge is not None) + ["mapping.enabled=true"] * with_map
-    config = configured(source, [*(assignments or ()), *flags], presets)
+    assignments = switched_on(assignments, mapping=with_map, gnss=gnss, wheels=wheels, depth=depth)
+    config = configured(
+        source, assignments + [f"gauge.mode={gauge}"] * (gauge is not None), presets
+    )
 
     from vio_gtsam._cli.summary import summary, why_unusable
     from vio_gtsam._pipeline import run as pipeline

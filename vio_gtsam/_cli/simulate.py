@@ -5,7 +5,16 @@ from typing import Annotated
 
 import typer
 
-from vio_gtsam._cli.options import Assignments, Overwrite, Presets, user_path
+from vio_gtsam._cli.options import (
+    Assignments,
+    Overwrite,
+    Presets,
+    WithDepth,
+    WithGnss,
+    WithWheels,
+    switched_on,
+    user_path,
+)
 from vio_gtsam._errors import InputError
 
 
@@ -27,6 +36,9 @@ def simulate(
         Path | None, typer.Option(metavar="FILE", help="Use this rig, not a built-in one.")
     ] = None,
     overwrite: Overwrite = False,
+    gnss: WithGnss = False,
+    wheels: WithWheels = False,
+    depth: WithDepth = False,
 ) -> None:
     """Write a recording from the simulation.* settings."""
     from vio_gtsam._config.loading import load_config, parse_overrides
@@ -36,7 +48,8 @@ def simulate(
     from vio_gtsam._pipeline.playback.sources import simulated_recording
 
     inputs = {"dataset.groundtruth": trajectory, "dataset.calibration": calibration}
-    overrides = parse_overrides(assignments or ()) | {k: v for k, v in inputs.items() if v}
+    assignments = switched_on(assignments, gnss=gnss, wheels=wheels, depth=depth)
+    overrides = parse_overrides(assignments) | {k: v for k, v in inputs.items() if v}
     config = load_config(None, overrides, presets or ())
     out = out or files.default_folder("simulation")
     if (out / "mav0").exists():

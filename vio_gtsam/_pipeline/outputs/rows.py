@@ -9,7 +9,7 @@ import numpy as np
 
 from vio_gtsam._datasets.writing import STATE_HEADINGS
 from vio_gtsam._errors import unwritable, writing
-from vio_gtsam._estimator.results import Estimate
+from vio_gtsam._estimator.results import EarthPose, Estimate
 from vio_gtsam._mapping.results import Loop
 from vio_gtsam._pipeline.outputs.base_frame import base_pose
 from vio_gtsam.sensors import State, Trajectory
@@ -28,6 +28,11 @@ _MAP_HEADERS = {
     "loops.csv": "t_ns,match_t_ns,inliers,x,y,z,qx,qy,qz,qw\n",
     "trajectory_corrected.tum": _TUM_HEADER,
 }
+_EARTH_HEADERS = {
+    "trajectory_earth.csv": "t_ns,latitude_deg,longitude_deg,altitude_m,qw,qx,qy,qz,"
+    "sigma_east_m,sigma_north_m,sigma_up_m\n"
+}
+_EARTH_ROW = "%d,%.10f,%.10f,%.5f" + ",%.9f" * 4 + ",%.6g" * 3 + "\n"
 _LOOP_ROW = "%d,%d,%d" + ",%.9f" * 7 + "\n"
 _TUM_ROW = "%s" + " %.9f" * 7 + "\n"
 _STATE_ROW = "%d" + ",%.9f" * 16 + "\n"
@@ -37,10 +42,14 @@ _COVARIANCE_ROW = "%s" + ",%.12g" * 36 + "\n"
 class RowWriter:
     """Unbuffered: a row is one write, so not even a kill leaves half of one."""
 
-    def __init__(self, folder: Path, T_body_base: np.ndarray, with_map: bool = False) -> None:
-        """All poses but those of states.csv and loops.csv are written as the base's."""
+    def __init__(
+        self, folder: Path, T_body_base: np.ndarray, with_map: bool = False, with_gnss: bool = False
+    ) -> None:
+        """All poses of the .tum files are written as the base's, and so is the covariance."""
         self._T_body_base = T_body_base
-        self._folder, headers = folder, _MAP_HEADERS | _HEADERS if with_map else _HEADERS
+        self._folder = folder
+        headers = (_MAP_HEADERS if with_map else {}) | (_EARTH_HEADERS if with_gnss else {})
+        headers |= _HEADERS
         self._sizes = dict.fromkeys(headers, 0)
         flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL | os.O_APPEND
         with writing(folder):
@@ -56,6 +65,8 @@ class RowWriter:
             rows["loops.csv"] = text
         if corrected:
             rows["trajectory_corrected.tum"] = _tum_rows([corrected], self._T_body_base)
+        if estimate.earth:
+            rows["trajectory_earth.csv"] = _earth_row(estimate.t_ns, estimate.earth)
         if estimate.smoothed:
             rows["trajectory_smoothed.tum"] = _tum_rows(estimate.smoothed, self._T_body_base)
         if estimate.state is not None and estimate.covariance is not None:
@@ -112,11 +123,21 @@ def _tum_rows(states: Iterable[State], T_body_base: np.ndarray) -> str:
     return "".join(_TUM_ROW % row for row in rows)
 
 
+def _earth_row(t_ns: int, pose: EarthPose) -> str:
+    qx, qy, qz, qw = _quaternion(pose.R_enu_body)
+    place = pose.latitude_deg, pose.longitude_deg, pose.altitude_m
+    return _EARTH_ROW % (t_ns, *place, qw, qx, qy, qz, *np.sqrt(pose.covariance_enu.diagonal()))
+
+
 def _loop_row(loop: Loop) -> str:
     return _LOOP_ROW % (loop.t_ns, loop.match_t_ns, loop.inliers, *_pose(loop.T_match_body))
 
 
 def _pose(T: np.ndarray) -> tuple[float, ...]:
-    """x, y, z, qx, qy, qz, qw, with qw >= 0. For one pose GTSAM is quicker than scipy."""
-    q = gtsam.Rot3(T[:3, :3]).toQuaternion().coeffs()
-    return *T[:3, 3].tolist(), *(q if q[3] >= 0 else -q).tolist()
+    return *T[:3, 3].tolist(), *_quaternion(T[:3, :3])
+
+
+def _quaternion(R: np.ndarray) -> list[float]:
+    """qx, qy, qz, qw, with qw >= 0. For one rotation GTSAM is quicker than scipy."""
+    q = gtsam.Rot3(R).toQuaternion().coeffs()
+    return (q if q[3] >= 0 else -q).tolist()

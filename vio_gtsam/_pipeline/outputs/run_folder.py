@@ -166,9 +166,9 @@ class RunFolder:
         self._loops_written += len(loops)
 
     def _open_writers(self, files: ExitStack, export_tracks: bool, view: bool) -> None:
-        with_map = self._playback.mapping is not None
+        with_map, with_gnss = self._playback.mapping is not None, self._playback.config.gnss.enabled
         self._rows = files.enter_context(
-            closing(RowWriter(self._path, self._T_body_base, with_map))
+            closing(RowWriter(self._path, self._T_body_base, with_map, with_gnss))
         )
         self.watchers.append(self._add_rows)
         if self._playback.config.report.enabled:
