@@ -10,6 +10,7 @@ __all__ = [
     "Camera",
     "CameraModel",
     "DepthImage",
+    "EarthTrajectory",
     "GnssFix",
     "ImageFrame",
     "ImuIntrinsics",
@@ -206,3 +207,28 @@ class Trajectory:
     @classmethod
     def from_states(cls, states: Sequence[State]) -> "Trajectory":
         return cls(*(np.array([getattr(s, f.name) for s in states]) for f in fields(State)))
+
+
+@dataclass(frozen=True)
+class EarthTrajectory:
+    """The IMU's poses in WGS 84, in time order."""
+
+    t_ns: np.ndarray  # (n,) int64
+    latitude_deg: np.ndarray  # (n,)
+    longitude_deg: np.ndarray  # (n,)
+    altitude_m: np.ndarray  # (n,) above the ellipsoid
+    R_enu_body: np.ndarray  # (n, 3, 3) in the east, north and up of each place
+    covariance_enu: np.ndarray  # (n, 3, 3) of the position, in m²
+
+    def __len__(self) -> int:
+        return len(self.t_ns)
+
+    @property
+    def geodetic(self) -> np.ndarray:
+        """(n, 3) latitude, longitude and altitude."""
+        return np.column_stack([self.latitude_deg, self.longitude_deg, self.altitude_m])
+
+    @property
+    def sigma_enu_m(self) -> np.ndarray:
+        """(n, 3)."""
+        return np.sqrt(self.covariance_enu.diagonal(axis1=1, axis2=2))

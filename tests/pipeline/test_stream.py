@@ -310,7 +310,7 @@ def test_the_checks_watch_a_stream(recording, arrivals, caplog, spoil, advice):
 def test_the_bases_twist_and_covariances_follow_its_motion(flying):
     odometry, _ = flying()
     t_ns = odometry.latest.t_ns
-    now, soon = (odometry._stream.predict(t) for t in (t_ns, t_ns + 1000))
+    now, soon = (odometry._intake.predict(t) for t in (t_ns, t_ns + 1000))
     step = np.linalg.solve(*(p.state.T_world_body @ T_BODY_BASE for p in (now, soon)))
     twist, twist_covariance = base_twist(now, T_BODY_BASE)
     assert twist == pytest.approx(np.r_[step[:3, 3], log_so3(step[:3, :3])] * 1e6, abs=1e-3)

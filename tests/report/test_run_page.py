@@ -14,15 +14,20 @@ from made_up_motion import flight, moved, rows_of
 
 from vio_gtsam._config.schema import EvaluationSettings
 from vio_gtsam._errors import InputError
-from vio_gtsam._estimator.graph.calibration import CalibrationEstimate
+from vio_gtsam._estimator.graph.calibration import (
+    CalibrationVariable,
+    EstimatedPart,
+    calibration_estimate,
+)
 from vio_gtsam._estimator.results import Estimate, Event, Frames, Landmarks, Status
 from vio_gtsam._evaluation.metrics import evaluate
 from vio_gtsam._report.live import LiveView
-from vio_gtsam._report.run_data import RunData, SampleFrame
+from vio_gtsam._report.plotting import ORANGE, RED
+from vio_gtsam._report.run_data import Doubt, JudgedFixes, RunData, SampleFrame
 from vio_gtsam._report.run_page import write_run_report
 from vio_gtsam._report.run_verdict import verdict
 from vio_gtsam.cameras import RadialTangential
-from vio_gtsam.sensors import Camera, ImuNoise, Rig, State, TrackedFrame
+from vio_gtsam.sensors import Camera, EarthTrajectory, ImuNoise, Rig, State, TrackedFrame
 
 HOSTILE = '<script>alert("$\\x$")</script>'
 RIG = Rig((Camera(RadialTangential((64, 48), 50, 50, 32, 24), np.eye(4)),), ImuNoise(1, 1, 1, 1))
@@ -35,7 +40,9 @@ def run_data(scale=1.0):
     n = len(truth) - 10
     estimate = moved(rows_of(truth, slice(10, None)), (0, 0, 2), (1, 2, 3), scale, noise_m=0.001)
     biases = np.full((n, 3), 0.01)
-    calibration = CalibrationEstimate(RIG, np.full((1, 3), 0.01), np.full((1, 3), 0.01), 1e-3)
+    variables = [CalibrationVariable(name, 0.0, 1.0) for name in ("first", "second", "third")]
+    parts = [EstimatedPart(each, np.ones(1), np.full(1, 0.01), True) for each in variables]
+    calibration = calibration_estimate(RIG, parts, None)
     status = [Status.INITIALISING] * 10 + [Status.TRACKING] * n
     return RunData(
         name="flight",
@@ -49,7 +56,7 @@ def run_data(scale=1.0):
         wall_s=2.0,
         stage_seconds={"tracking": 1.0, "smoother": 0.5},
         calibrations=[(int(t_ns), calibration) for t_ns in estimate.t_ns[::30]],
-        sample=SampleFrame([replace(TRACKS, t_ns=int(truth.t_ns[50]))], IMAGE),
+        samples=[SampleFrame([replace(TRACKS, t_ns=int(truth.t_ns[50]))], IMAGE)],
         groundtruth=truth,
         evaluation=evaluate(estimate, truth, EvaluationSettings()),
     )
@@ -96,15 +103,42 @@ def test_without_ground_truth_it_shows_the_path_and_its_uncertainty(tmp_path):
     assert not (tmp_path / "error.png").exists()
 
 
+def test_it_shows_the_fixes_the_doubts_and_every_camera(tmp_path):
+    data = replace(run_data(), groundtruth=None, evaluation=None, calibrations=())
+    t_ns, eyes = data.trajectory.t_ns, np.tile(np.eye(3), (len(data.trajectory), 1, 1))
+    north, east, up = np.linspace([48, 11, 500], [48.001, 11, 500], len(t_ns)).T
+    places = np.array([[48, 11, np.nan], [48.0005, 11, 500], [48, 11.0005, 500], [0, 0, 0]])
+    second = SampleFrame([replace(data.samples[0].tracks[0], camera=np.ones(2, int))], None, 1)
+    data = replace(
+        data,
+        rig=replace(RIG, cameras=RIG.cameras * 2),
+        samples=[*data.samples, second],
+        doubts=[Doubt(2.0, 3.5, HOSTILE)],
+        readings={"gnss": {"used": 2, "rejected": 2}},
+        earth=EarthTrajectory(t_ns, north, east, up, eyes, eyes),
+        fixes=JudgedFixes(places, np.array(["used", "used", "rejected", "rejected"])),
+    )
+    page = Page(tmp_path, data)
+    assert "Of 4 fixes, 2 were used and 2 rejected" in page.text
+    assert "1 fixes lie beyond the plot" in page.text
+    assert f"{HOSTILE} 2.0 3.5" in page.text and "script" not in page.tags
+    assert RED in ElementTree.tostring(page.pictures["The fixes over the path"], "unicode")
+    assert ORANGE in ElementTree.tostring(page.pictures["From above"], "unicode")
+    assert sum(caption.startswith("Camera ") for caption in page.pictures) == 2
+
+
 def test_a_bad_run_does_not_look_good():
     good = run_data()
-    lost = replace(good.frames, status=[*good.frames.status[:-1], Status.LOST])
-    degraded = replace(good.frames, status=[Status.DEGRADED] * 100)
     for data, words in [
         (good, 'good"><strong>Tracking was never lost'),
-        (run_data(scale=3), 'bad"><strong>The estimate is far'),
-        (replace(good, frames=lost), 'bad"><strong>Tracking was lost for 1 of 100'),
-        (replace(good, frames=degraded), 'doubtful"><strong>Tracking was degraded'),
+        (replace(run_data(scale=3), outcome="diverged"), 'bad"><strong>The estimate is far'),
+        (replace(good, outcome="lost"), 'bad"><strong>Tracking was lost when'),
+        (replace(good, outcome="recovered"), 'bad"><strong>Tracking was lost and'),
+        (replace(good, outcome="unreliable"), 'bad"><strong>The run is unreliable'),
+        (
+            replace(good, doubts=[Doubt(1, 3, "")]),
+            'doubtful"><strong>Tracking was never lost, but 2',
+        ),
         (replace(good, trajectory=rows_of(good.trajectory, slice(0))), "never initialised"),
     ]:
         assert words in verdict(data)[0]
@@ -126,7 +160,7 @@ def test_without_a_screen_the_view_is_saved(tmp_path, monkeypatch):
     view, truth = LiveView(RIG, tmp_path / "view.rrd"), flight(6)
     for t_ns, T in zip(truth.t_ns.tolist(), truth.T_world_body, strict=True):
         estimate = Estimate(t_ns, Status.TRACKING, State(t_ns, T, *np.zeros((3, 3))))
-        view.show(estimate, TRACKS, IMAGE, Landmarks(np.arange(3), np.eye(3)))
+        view.show(estimate, TRACKS, [IMAGE], Landmarks(np.arange(3), np.eye(3)))
     view.close()
     saved = (tmp_path / "view.rrd").read_bytes()
     for entity in ("body/camera/image", "body/camera/tracks", "landmarks", "path/1"):

@@ -124,7 +124,8 @@ def test_dask_gives_the_same_figures_though_a_worker_is_stopped(local, tmp_path)
 
 def test_images_are_tracked_once_and_give_what_a_run_gives(tmp_path, monkeypatch):
     settings = [*FROM_TRUTH, "simulation.images=true", "simulation.duration_s=1"]
-    settings.append("simulation.camera_rate_hz=10")
+    settings += ["simulation.camera_rate_hz=5", "depth.enabled=true"]
+    settings += ["simulation.cameras=2", "simulation.synchronised=false"]
     alone = run(load_config("sim", parse_overrides(settings)))
     tracked_ns, track = [], Tracker.track
 

@@ -123,6 +123,7 @@ def _estimate(
         folder=out,
         _evaluation=evaluation,
         _given_rig=recording.rig,
+        earth=history.earth() if playback.config.gnss.enabled else None,
     )
     if not playback.mapping:
         return result

@@ -1,4 +1,4 @@
-"""Streams a run to Rerun: the pose, the landmarks, the tracked image and the map."""
+"""Streams a run to Rerun: the pose, the landmarks, the tracked images and the map."""
 
 import logging
 import os
@@ -17,7 +17,6 @@ from vio_gtsam.sensors import Rig, State, TrackedFrame
 
 _log = logging.getLogger("vio_gtsam")
 
-_CAMERA = "world/body/camera"
 _BLUE, _GREEN, _GREY = (60, 130, 240), (60, 220, 120), (190, 190, 190)
 _ORANGE, _RED = (240, 150, 30), (230, 70, 60)
 _JPEG_QUALITY = 75
@@ -36,6 +35,10 @@ def require_rerun() -> ModuleType:
     return rerun
 
 
+def _entity(camera: int) -> str:
+    return f"world/body/camera{camera or ''}"
+
+
 class LiveView:
     """Opens Rerun's viewer or, where there is no screen, writes `recording_path` (.rrd)."""
 
@@ -44,7 +47,7 @@ class LiveView:
         self._stream = self._rr.RecordingStream("vio-gtsam")
         self._first_ns: int | None = None
         self._pieces: dict[str, tuple[int, list[np.ndarray]]] = {}  # each path's last, by number
-        self._loops_shown = 0
+        self._loops_shown, self._cameras = 0, range(len(rig.cameras))
         if not self._open_viewer():
             self._stream.save(recording_path)
             _log.info("Saving the view; open it with: rerun %s", recording_path)
@@ -54,18 +57,22 @@ class LiveView:
         self,
         estimate: Estimate,
         tracks: TrackedFrame,
-        image: np.ndarray | None = None,
+        images: Sequence[np.ndarray | None] = (),
         landmarks: Landmarks | None = None,
     ) -> None:
-        """One frame, with the first camera's image. Landmarks stay until others are given."""
+        """One frame, with each camera's image. Landmarks stay until others are given."""
         rr, log = self._rr, self._stream.log
         if self._first_ns is None:
             self._first_ns = estimate.t_ns
         self._stream.set_time("time", duration=(estimate.t_ns - self._first_ns) / 1e9)
-        if image is not None:
-            log(f"{_CAMERA}/image", rr.Image(image).compress(jpeg_quality=_JPEG_QUALITY))
-        uv_px = tracks.uv_px[tracks.camera == 0]
-        log(f"{_CAMERA}/tracks", rr.Points2D(uv_px, colors=_GREEN, radii=2.5))
+        for camera, image in enumerate(images):
+            if image is not None:
+                log(
+                    f"{_entity(camera)}/image", rr.Image(image).compress(jpeg_quality=_JPEG_QUALITY)
+                )
+        for camera in self._cameras if tracks.exposed is None else tracks.exposed:
+            uv_px = tracks.uv_px[tracks.camera == camera]
+            log(f"{_entity(camera)}/tracks", rr.Points2D(uv_px, colors=_GREEN, radii=2.5))
         for event in estimate.events:
             log("events", rr.TextLog(event.message))
         if landmarks is not None:
@@ -109,14 +116,14 @@ class LiveView:
         return True
 
     def _show_rig(self, rig: Rig) -> None:
-        camera = rig.cameras[0]
-        width, height = camera.model.size_px
-        frustum = self._rr.Pinhole(
-            focal_length=camera.model.focal_px, width=width, height=height, image_plane_distance=0.3
-        )
         self._stream.log("world", self._rr.ViewCoordinates.RIGHT_HAND_Z_UP, static=True)
-        self._stream.log(_CAMERA, frustum, static=True)
-        self._show_pose(_CAMERA, camera.T_body_cam, static=True)
+        for index, camera in enumerate(rig.cameras):
+            (width, height), focal_px = camera.model.size_px, camera.model.focal_px
+            frustum = self._rr.Pinhole(
+                focal_length=focal_px, width=width, height=height, image_plane_distance=0.3
+            )
+            self._stream.log(_entity(index), frustum, static=True)
+            self._show_pose(_entity(index), camera.T_body_cam, static=True)
 
     def _show_pose(self, entity: str, T: np.ndarray, static: bool = False) -> None:
         pose = self._rr.Transform3D(translation=T[:3, 3], mat3x3=T[:3, :3])

@@ -31,6 +31,12 @@ def write_run_report(folder: Path, data: RunData) -> None:
     with house_style():
         if len(data.trajectory):
             parts.append(_trajectory(data, folder / "trajectory.png"))
+            if data.doubts:
+                parts.append(_doubts(data))
+            if data.fixes:
+                from vio_gtsam._report.earth_section import earth_section  # loads the geodesy
+
+                parts.append(earth_section(data, data.fixes))
             if data.evaluation:
                 parts.append(_errors(data, data.evaluation, folder / "error.png"))
             if data.map:
@@ -49,13 +55,21 @@ def _drawn(figures: dict[str, Figure]) -> Html:
 
 def _trajectory(data: RunData, png: Path) -> Html:
     paths = plots.paths(data)
-    above, side = add_legend(from_above(paths)), add_legend(from_the_side(paths))
+    above = add_legend(plots.with_doubts(from_above(paths), paths[0], data.doubts))
+    side = add_legend(from_the_side(paths))
     above.savefig(png, dpi=_PNG_DPI)
     frame = "in the estimator's own world frame"
     if data.evaluation:
         frame = f"in the ground truth's frame, {ALIGNMENT_WORDS[data.evaluation.alignment_name]}"
     views = _drawn({"From above": above, "From the side": side})
     return markup.section("Trajectory", f"The causal poses of the IMU, {frame}.", views)
+
+
+def _doubts(data: RunData) -> Html:
+    rows = [(why, f"{from_s:.1f}", f"{to_s:.1f}") for from_s, to_s, why in data.doubts]
+    table = markup.table(Table(("Why", "From (s)", "To (s)"), rows))
+    text = "The poses of these stretches are not to be trusted, and later ones inherit their drift."
+    return markup.section("In doubt", text, table)
 
 
 def _errors(data: RunData, evaluation: Evaluation, png: Path) -> Html:
@@ -122,9 +136,10 @@ def _calibration(data: RunData) -> Html:
 
 def _tracking(data: RunData) -> Html:
     figures = {"Tracks and status": plots.tracks_and_status(data)}
-    if data.sample and data.sample.tracks:
-        at_s = data.seconds(data.sample.tracks[-1].t_ns)
-        figures[f"The tracks at {at_s:.1f} s"] = plots.sample_frame(data.sample, data.rig)
+    for sample in data.samples:
+        whose = f"Camera {sample.camera}'s" if len(data.rig.cameras) > 1 else "The"
+        at_s = data.seconds(sample.tracks[-1].t_ns)
+        figures[f"{whose} tracks at {at_s:.1f} s"] = plots.sample_frame(sample, data.rig)
     events = [
         (f"{data.seconds(event.t_ns):.2f}", event.kind, event.message)
         for event in data.events[:_MOST_EVENTS]

@@ -25,7 +25,7 @@ from vio_gtsam._report.plotting import (
     over_time,
     stacked_axes,
 )
-from vio_gtsam._report.run_data import RunData, SampleFrame
+from vio_gtsam._report.run_data import Doubt, RunData, SampleFrame
 from vio_gtsam.sensors import Rig
 
 _AXIS_COLOURS = (RED, GREEN, BLUE)
@@ -51,6 +51,17 @@ def paths(data: RunData) -> list[Curve]:
         Curve("estimate", BLUE, t_s, data.evaluation.alignment.apply(T)[:, :3, 3]),
         Curve("ground truth", TRUTH_COLOUR, data.seconds(pairs.t_ns), pairs.T_truth[:, :3, 3]),
     ]
+
+
+def with_doubts(figure: Figure, path: Curve, doubts: Sequence[Doubt]) -> Figure:
+    """Marks the doubted stretches on a plot of this path from above."""
+    is_doubted = np.zeros(len(path.t_s), bool)
+    for doubt in doubts:
+        is_doubted |= (path.t_s >= doubt.from_s) & (path.t_s <= doubt.to_s)
+    if is_doubted.any():
+        p_m = np.where(is_doubted[:, None], path.values[:, :2], np.nan)
+        figure.axes[0].plot(*p_m.T, color=ORANGE, lw=5, alpha=0.5, zorder=1, label="in doubt")
+    return figure
 
 
 def absolute_error(data: RunData, evaluation: Evaluation) -> Figure:
@@ -123,6 +134,9 @@ def tracks_and_status(data: RunData) -> Figure:
     counts.plot(t_s, frames.tracks, color=GREY, label="tracks")
     counts.plot(t_s, frames.inliers, color=BLUE, label="inliers")
     counts.set(ylabel="count", ylim=(0, 1.08 * max(frames.tracks.max(), frames.inliers.max(), 1)))
+    for index, doubt in enumerate(data.doubts):
+        label = "_" * bool(index) + "in doubt"  # the legend leaves out what starts with _
+        counts.axvspan(doubt.from_s, doubt.to_s, color=ORANGE, alpha=0.2, lw=0, label=label)
     spells = _spells(frames.status, t_s)
     for status, spans in spells.items():
         # The edge keeps a single bad frame visible in a long run, and it is drawn on top.
@@ -132,19 +146,19 @@ def tracks_and_status(data: RunData) -> Figure:
     strip.set(xlabel="time (s)", yticks=[], ylim=(0, 1), frame_on=False, xmargin=0)
     strip.grid(False)
     counts.set_xmargin(0)
-    counts.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)
+    counts.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, borderaxespad=0)
     figure.legend(*strip.get_legend_handles_labels(), loc="outside lower center", ncols=len(spells))
     return figure
 
 
 def sample_frame(sample: SampleFrame, rig: Rig) -> Figure:
-    """The first camera's features, each with its trail over the frames before."""
+    """A camera's features, each with its trail over the frames before."""
     trails: dict[int, list[np.ndarray]] = {}
     for frame in sample.tracks:
-        seen = frame.camera == 0
+        seen = frame.camera == sample.camera
         points = zip(frame.track_id[seen], frame.uv_px[seen], strict=True)
         trails = {track: [*trails.get(track, []), uv_px] for track, uv_px in points}
-    width, height = rig.cameras[0].model.size_px
+    width, height = rig.cameras[sample.camera].model.size_px
     figure = Figure(SIZE_IN)
     plot = figure.subplots()
     if sample.image is not None:

@@ -1,16 +1,17 @@
 """The top of a run's page: can the result be trusted, and how good is it?"""
 
-from collections import Counter
-
 import numpy as np
 
-from vio_gtsam._estimator.results import Status
 from vio_gtsam._evaluation.metrics import Evaluation
 from vio_gtsam._report import markup
 from vio_gtsam._report.markup import Html, Tone
 from vio_gtsam._report.run_data import RunData
 
-_NOTABLE_DEGRADED_SHARE = 0.05
+_FAILURES = {
+    "recovered": "Tracking was lost and recovered; the motion in between is missing.",
+    "unreliable": "The run is unreliable: too much of the trajectory is in doubt.",
+    "lost": "Tracking was lost when the recording ended.",
+}
 
 _Tile = tuple[str, str, str]
 
@@ -19,24 +20,31 @@ def verdict(data: RunData) -> list[Html]:
     notes = data.evaluation.notes if data.evaluation else ()
     details = list(dict.fromkeys([*data.warnings, *notes]))
     scores = _scores(data.evaluation) if data.evaluation else _without_truth(data)
-    return [markup.verdict(*_headline(data), details), markup.tiles([*scores, *_progress(data)])]
+    tiles = [*scores, *_progress(data), *_readings(data)]
+    return [markup.verdict(*_headline(data), details), markup.tiles(tiles)]
 
 
 def _headline(data: RunData) -> tuple[Tone, str]:
-    frames, counts, scored = len(data.frames.t_ns), Counter(data.frames.status), data.evaluation
     if len(data.trajectory) == 0:
         return "bad", "No trajectory: the estimator never initialised."
-    if scored and scored.diverged:
-        return "bad", f"The estimate is far from the ground truth: {scored.divergence}."
-    if counts[Status.LOST] or any(event.kind == "lost" for event in data.events):
-        return "bad", f"Tracking was lost for {counts[Status.LOST]} of {frames} frames."
+    if data.outcome == "diverged" and data.evaluation:
+        return "bad", f"The estimate is far from the ground truth: {data.evaluation.divergence}."
+    if data.outcome != "completed":
+        return "bad", _FAILURES.get(data.outcome, "The run did not reach its end.")
     if not data.fits:
         return "bad", "The measurements do not fit, so the trajectory may be far off."
-    if counts[Status.DEGRADED] > _NOTABLE_DEGRADED_SHARE * frames:
-        return "doubtful", f"Tracking was degraded in {counts[Status.DEGRADED]} of {frames} frames."
+    if doubted_s := sum(doubt.to_s - doubt.from_s for doubt in data.doubts):
+        return "doubtful", f"Tracking was never lost, but {doubted_s:.1f} s are in doubt."
     if data.warnings:
         return "doubtful", "Tracking was never lost, but there are warnings."
     return "good", "Tracking was never lost, and there are no warnings."
+
+
+def _readings(data: RunData) -> list[_Tile]:
+    return [
+        (f"Readings used: {sensor}", str(counts["used"]), f"and {counts['rejected']} rejected")
+        for sensor, counts in data.readings.items()
+    ]
 
 
 def _scores(evaluation: Evaluation) -> list[_Tile]:

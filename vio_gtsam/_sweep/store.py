@@ -91,7 +91,7 @@ class Store:
 
     def tracks_of(self, config: Config) -> Path:
         """The same file for all configs that would track the same images in the same way."""
-        settings = config.dataset, config.frontend, config.simulation
+        settings = config.dataset, config.frontend, config.simulation, config.depth
         return self.path / _TRACKS / digest(settings, self._inputs(config))
 
     def keep_tracks(self, written: Path, tracks: Path, files: dict[str, Any]) -> None:

@@ -22,13 +22,14 @@ from vio_gtsam._pipeline.outputs.files import (
     link_latest,
     replace_text,
 )
+from vio_gtsam._pipeline.outputs.geographic import write_for_map_viewers
 from vio_gtsam._pipeline.outputs.metrics import plain, progress_metrics
 from vio_gtsam._pipeline.outputs.rows import RowWriter, as_tum
 from vio_gtsam._pipeline.outputs.watchers import ReportMaterial, write_ply
 from vio_gtsam._pipeline.playback.history import RunResult
 from vio_gtsam._pipeline.playback.playback import Playback, Step, Watcher
 from vio_gtsam._report.live import LiveView
-from vio_gtsam._report.run_data import RunData
+from vio_gtsam._report.run_data import Doubt, RunData
 
 if TYPE_CHECKING:
     from vio_gtsam._evaluation.metrics import Evaluation
@@ -110,6 +111,8 @@ class RunFolder:
         self._figures = result.metrics
         self._write_metrics(result.metrics | {"outcome": "unfinished"})
         write_ply(self._path / "landmarks.ply", result.landmarks)
+        if result.earth:
+            write_for_map_viewers(self._path, self._playback.recording.name, result.earth)
         with writing(self._path):
             write_kalibr(result.calibration.rig, self._path / "calibration")
             if result._evaluation:
@@ -188,7 +191,7 @@ class RunFolder:
 
         def show(step: Step) -> None:
             landmarks = step.estimator.landmarks() if step.estimate.is_keyframe else None
-            view.show(step.estimate, step.seen.tracks, step.seen.image, landmarks)
+            view.show(step.estimate, step.seen.tracks, step.seen.images, landmarks)
             mapping, state = self._playback.mapping, step.estimate.state
             if mapping and mapping.corrected_state and state:
                 view.show_corrected(state, mapping.corrected_state, mapping.mapper.loops)
@@ -234,10 +237,15 @@ class RunFolder:
             stage_seconds={name: stage["total_s"] for name, stage in timings["stages"].items()},
             free_gauge=config.gauge.is_free,
             fits=not figures["fit"] or figures["fit"]["fits"],
+            outcome=figures["outcome"],
+            doubts=[Doubt(**each) for each in figures["doubts"]],
+            readings=figures["readings"],
+            earth=history.earth(),
+            fixes=history.fixes() if config.gnss.enabled else None,
             warnings=figures["warnings"],
             events=history.events,
             calibrations=self._material.calibrations,
-            sample=self._material.sample,
+            samples=[sample for _, sample in sorted(self._material.samples.items())],
             groundtruth=recording.groundtruth,
             evaluation=evaluation,
             map=mapped,

@@ -1,6 +1,6 @@
 """What is gathered now and then during a run: the map, and material for the report."""
 
-from collections import deque
+from collections import Counter, deque
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +9,7 @@ from vio_gtsam._errors import writing
 from vio_gtsam._estimator.graph.calibration import CalibrationEstimate
 from vio_gtsam._estimator.results import Landmarks
 from vio_gtsam._pipeline.playback.playback import Step
+from vio_gtsam._pipeline.stream.tracking import Seen
 from vio_gtsam._report.run_data import SampleFrame
 from vio_gtsam.sensors import TrackedFrame
 
@@ -53,22 +54,30 @@ def write_ply(path: Path, landmarks: Landmarks) -> None:
 
 
 class ReportMaterial:
-    """The calibration over time, and the frame with the most tracks in the run's first half."""
+    """The calibration over time, and each camera's fullest frame in the run's first half."""
 
     def __init__(self) -> None:
         self.calibrations: list[tuple[int, CalibrationEstimate]] = []
-        self.sample: SampleFrame | None = None
-        self._trail: deque[TrackedFrame] = deque(maxlen=_TRAIL_FRAMES)
-        self._most_tracks = 0
+        self.samples: dict[int, SampleFrame] = {}  # by camera
+        self._trails: dict[int, deque[TrackedFrame]] = {}
+        self._most_tracks: Counter[int] = Counter()
 
     def __call__(self, step: Step) -> None:
         estimate = step.estimate
-        self._trail.append(step.seen.tracks)
-        if 2 * step.number <= step.total and estimate.tracks >= self._most_tracks:
-            self._most_tracks = estimate.tracks
-            self.sample = SampleFrame(tuple(self._trail), step.seen.image)
+        if 2 * step.number <= step.total:
+            self._sample(step.seen)
         if (
             estimate.state
             and (step.total - step.number) % (step.total // _CALIBRATION_SAMPLES + 1) == 0
         ):
             self.calibrations.append((estimate.t_ns, step.estimator.calibration()))
+
+    def _sample(self, seen: Seen) -> None:
+        for camera, count in enumerate(np.bincount(seen.tracks.camera).tolist()):
+            if count:
+                trail = self._trails.setdefault(camera, deque(maxlen=_TRAIL_FRAMES))
+                trail.append(seen.tracks)
+                if count >= self._most_tracks[camera]:
+                    image = seen.images[camera] if seen.images else None
+                    self._most_tracks[camera] = count
+                    self.samples[camera] = SampleFrame(tuple(trail), image, camera)

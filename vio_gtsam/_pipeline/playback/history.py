@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from vio_gtsam._estimator.graph.calibration import CalibrationEstimate
-from vio_gtsam._estimator.results import Estimate, Event, Frames, Landmarks, Status
+from vio_gtsam._estimator.results import EarthPose, Estimate, Event, Frames, Landmarks, Status
 from vio_gtsam._mapping.results import MapResult
-from vio_gtsam.sensors import Rig, State, Trajectory
+from vio_gtsam._report.run_data import JudgedFixes
+from vio_gtsam.sensors import EarthTrajectory, GnssFix, Rig, State, Trajectory
 
 if TYPE_CHECKING:
     from vio_gtsam._evaluation.metrics import Evaluation
@@ -19,18 +20,32 @@ if TYPE_CHECKING:
 _STATUSES = list(Status)
 
 
-class States:
-    def __init__(self) -> None:
-        self._t_ns, self._numbers = array("q"), array("d")
+class _Rows:
+    """Each is a stamp and `width` numbers."""
 
-    def add(self, t_ns: int, state: State) -> None:
-        parts = state.T_world_body, state.v_world_m_s, state.gyro_bias_rad_s, state.accel_bias_m_s2
+    def __init__(self, width: int) -> None:
+        self._width, self._t_ns, self._numbers = width, array("q"), array("d")
+
+    def add(self, t_ns: int, *parts: Any) -> None:
         self._numbers.frombytes(np.concatenate(parts, axis=None, dtype=float).tobytes())
         self._t_ns.append(t_ns)
 
+    def arrays(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.array(self._t_ns, np.int64), np.array(self._numbers).reshape(-1, self._width)
+
+
+class States:
+    def __init__(self) -> None:
+        self._rows = _Rows(25)
+
+    def add(self, t_ns: int, state: State) -> None:
+        parts = state.T_world_body, state.v_world_m_s, state.gyro_bias_rad_s, state.accel_bias_m_s2
+        self._rows.add(t_ns, *parts)
+
     def trajectory(self) -> Trajectory:
-        T, *vectors = np.split(np.array(self._numbers).reshape(-1, 25), [16, 19, 22], axis=1)
-        return Trajectory(np.array(self._t_ns, np.int64), T.reshape(-1, 4, 4), *vectors)
+        t_ns, numbers = self._rows.arrays()
+        T, *vectors = np.split(numbers, [16, 19, 22], axis=1)
+        return Trajectory(t_ns, T.reshape(-1, 4, 4), *vectors)
 
 
 class History:
@@ -39,8 +54,10 @@ class History:
         self.events: list[Event] = []
         self._frames, self._covariance = array("q"), array("d")
         self._causal, self._smoothed = States(), States()
+        self._earth, self._fixes, self._judged_fixes = _Rows(21), _Rows(3), _Rows(1)
 
-    def add(self, estimate: Estimate) -> None:
+    def add(self, estimate: Estimate, readings: Iterable[Any] = ()) -> None:
+        """With the other sensors' readings that went with its frame."""
         status = _STATUSES.index(estimate.status)
         self._frames.extend(
             (estimate.t_ns, status, int(estimate.is_keyframe), estimate.tracks, estimate.inliers)
@@ -48,6 +65,14 @@ class History:
         if estimate.state is not None and estimate.covariance is not None:
             self._causal.add(estimate.t_ns, estimate.state)
             self._covariance.frombytes(estimate.covariance.tobytes())
+        if pose := estimate.earth:
+            self._earth.add(estimate.t_ns, _place(pose), pose.R_enu_body, pose.covariance_enu)
+        for fix in readings:
+            if isinstance(fix, GnssFix):
+                self._fixes.add(fix.t_ns, _place(fix))
+        for sensor, t_ns, is_used in estimate.judged:
+            if sensor == "gnss":
+                self._judged_fixes.add(t_ns, is_used)
         self.add_smoothed(estimate.smoothed)
         self.events += estimate.events
         self.latest = estimate
@@ -62,12 +87,27 @@ class History:
     def smoothed(self) -> Trajectory:
         return self._smoothed.trajectory()
 
+    def earth(self) -> EarthTrajectory:
+        t_ns, numbers = self._earth.arrays()
+        R, covariance = (part.reshape(-1, 3, 3) for part in np.split(numbers[:, 3:], 2, axis=1))
+        return EarthTrajectory(t_ns, numbers[:, 0], numbers[:, 1], numbers[:, 2], R, covariance)
+
+    def fixes(self) -> JudgedFixes:
+        """One that was rejected at first may have been used in the end."""
+        (t_ns, geodetic), (judged_ns, is_used) = self._fixes.arrays(), self._judged_fixes.arrays()
+        fates = np.isin(t_ns, judged_ns[is_used[:, 0] > 0]), np.isin(t_ns, judged_ns)
+        return JudgedFixes(geodetic, np.select(fates, ["used", "rejected"], "not needed"))
+
     def covariance(self) -> np.ndarray:
         return np.array(self._covariance).reshape(-1, 6, 6)
 
     def frames(self) -> Frames:
         t_ns, status, keyframe, tracks, inliers = np.array(self._frames, np.int64).reshape(-1, 5).T
         return Frames(t_ns, np.array(_STATUSES)[status], keyframe.astype(bool), tracks, inliers)
+
+
+def _place(at: EarthPose | GnssFix) -> tuple[float, float, float]:
+    return at.latitude_deg, at.longitude_deg, at.altitude_m
 
 
 @dataclass(frozen=True)
@@ -86,3 +126,4 @@ class RunResult:
     _evaluation: "Evaluation | None"
     map: MapResult | None = None  # with `mapping.enabled`
     _given_rig: Rig | None = None
+    earth: EarthTrajectory | None = None  # with `gnss.enabled`, from when the heading is known

@@ -144,7 +144,7 @@ class Playback:
         began_s = time.perf_counter()
         if self.mapping:
             self.mapping.note(estimate)
-        self.history.add(estimate)
+        self.history.add(estimate, seen.readings)
         step = Step(seen, estimate, self.estimator, number, total)
         for watch in watchers:
             watch(step)

@@ -98,7 +98,7 @@ class Driver:
                 estimate = self._mapper.add(estimate, self.estimator.window, seen.image)
                 seen.stage_s["mapping"] = time.perf_counter() - began_s
             self._announce(estimate)
-            yield seen, estimate
+            yield seen._replace(readings=readings), estimate
 
     def _next_frame(self, at_once: bool) -> TrackedFrame | ImageFrame | None:
         if not self._waiting:

@@ -7,7 +7,7 @@ import queue
 import threading
 import time
 from collections import deque
-from collections.abc import Generator, Iterator
+from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing, suppress
 from functools import cached_property
 from pathlib import Path
@@ -39,6 +39,7 @@ class Seen(NamedTuple):
     images: tuple[np.ndarray | None, ...]  # one for each camera, unless it came as tracks
     stage_s: dict[str, float]
     depths: tuple[DepthImage, ...] = ()  # those that were taken up to this frame, since the last
+    readings: Sequence[Any] = ()  # likewise, the other sensors'
 
     @property
     def image(self) -> np.ndarray | None:
