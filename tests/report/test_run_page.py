@@ -15,9 +15,9 @@ from made_up_motion import flight, moved, rows_of
 from vio_gtsam._config.schema import EvaluationSettings
 from vio_gtsam._errors import InputError
 from vio_gtsam._estimator.graph.calibration import (
+    CalibrationEstimate,
     CalibrationVariable,
     EstimatedPart,
-    calibration_estimate,
 )
 from vio_gtsam._estimator.results import Estimate, Event, Frames, Landmarks, Status
 from vio_gtsam._evaluation.metrics import evaluate
@@ -42,7 +42,7 @@ def run_data(scale=1.0):
     biases = np.full((n, 3), 0.01)
     variables = [CalibrationVariable(name, 0.0, 1.0) for name in ("first", "second", "third")]
     parts = [EstimatedPart(each, np.ones(1), np.full(1, 0.01), True) for each in variables]
-    calibration = calibration_estimate(RIG, parts, None)
+    calibration = CalibrationEstimate(RIG, *np.zeros((2, 1, 3)), 0.0, _parts=tuple(parts))
     status = [Status.INITIALISING] * 10 + [Status.TRACKING] * n
     return RunData(
         name="flight",

@@ -8,9 +8,10 @@ import numpy as np
 from vio_gtsam._datasets.images import Skipping
 from vio_gtsam._datasets.source import Depths
 from vio_gtsam._errors import InputError
-from vio_gtsam.sensors import DepthImage, Rig
+from vio_gtsam.sensors import CameraModel, DepthImage, Rig
 
 _MILLIMETRE_M = 0.001
+_MIN_DEPTH_M = 1e-3
 _MAX_DEPTH_M = 1e4  # beyond it, as at infinity, a value marks the end of the range
 _SHAPE_TOLERANCE = 0.015  # of the ratio of width to height, which scaling rounds
 
@@ -30,7 +31,7 @@ def _images(
     for t_ns, pending in stream.pending(first_ns, last_ns):
         if (values := loader.load(pending)) is not None:
             given += 1
-            _check_size(values, stream, rig, pending[0])
+            check_size(values, stream.model, rig.cameras[stream.camera].model, pending[0])
             depth_m = in_metres(values, unit_m or stream.unit_m, pending[0])
             yield DepthImage(t_ns, depth_m, stream.camera, stream.model, stream.T_cam_depth)
     loader.conclude(given)
@@ -49,17 +50,24 @@ def in_metres(values: np.ndarray, unit_m: float | None, where: str) -> np.ndarra
     return np.where((values > 0) & (values < _MAX_DEPTH_M / scale), values, 0) * scale
 
 
-def _check_size(values: np.ndarray, stream: Depths, rig: Rig, where: str) -> None:
+def is_depth_m(values: np.ndarray) -> np.ndarray:
+    return (values > _MIN_DEPTH_M) & (values < _MAX_DEPTH_M)
+
+
+def check_size(
+    values: np.ndarray, own: CameraModel | None, camera: CameraModel, where: str
+) -> None:
+    """`own` is the depth sensor's lens, unless the image is aligned to the `camera`."""
     height, width = values.shape
-    if stream.model and stream.model.size_px != (width, height):
+    if own and own.size_px != (width, height):
         raise InputError(
             f"{where} has the size {width} x {height}, but the depth camera's calibration is for "
-            f"{' x '.join(map(str, stream.model.size_px))} pixels. "
+            f"{' x '.join(map(str, own.size_px))} pixels. "
             "Use a calibration made at this resolution."
         )
-    camera_width, camera_height = rig.cameras[stream.camera].model.size_px
+    camera_width, camera_height = camera.size_px
     stretch = width * camera_height / (height * camera_width)
-    if stream.model is None and abs(stretch - 1) > _SHAPE_TOLERANCE:
+    if own is None and abs(stretch - 1) > _SHAPE_TOLERANCE:
         raise InputError(
             f"{where} has the size {width} x {height}, so it is not aligned to its camera's "
             f"images of {camera_width} x {camera_height} pixels. Record depth that is aligned to "

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from vio_gtsam._config.dataset import DatasetSettings
+from vio_gtsam._datasets.spikes import readings_of, spike_rows
 from vio_gtsam._errors import InputError
 from vio_gtsam._text.decoding import File
 from vio_gtsam._text.header import Column
@@ -111,9 +112,17 @@ def cleaned(imu: ImuSamples, source: str) -> ImuSamples:
     return imu
 
 
+def without_spikes(imu: ImuSamples, source: str) -> ImuSamples:
+    """Of samples in rad/s and m/s²."""
+    if not len(rows := spike_rows(readings_of(imu))):
+        return imu
+    _warn(source, imu.t_ns[rows], "leap far from their neighbours and are left out")
+    return imu[np.delete(np.arange(len(imu)), rows)]
+
+
 def _interpolated(imu: ImuSamples) -> np.ndarray:
     """(n,): the samples that a logger made up, between two that lie far apart."""
-    t_ns, readings = imu.t_ns, np.hstack([imu.gyro_rad_s, imu.accel_m_s2])
+    t_ns, readings = imu.t_ns, readings_of(imu)
     first = t_ns.searchsorted(t_ns - _HALF_LINE_NS)
     last = t_ns.searchsorted(t_ns + _HALF_LINE_NS, "right") - 1
     lines = np.flatnonzero(t_ns[last] - t_ns[first] > 1.5 * _HALF_LINE_NS)

@@ -17,7 +17,7 @@ from vio_gtsam._datasets import aiding
 from vio_gtsam._datasets.calibration import Calibration
 from vio_gtsam._datasets.depth import depth_images
 from vio_gtsam._datasets.formats import FORMATS, gtsam_sample, rosbag, sensor_logger, video
-from vio_gtsam._datasets.imu import cleaned, converted
+from vio_gtsam._datasets.imu import cleaned, converted, without_spikes
 from vio_gtsam._datasets.recording import Recording
 from vio_gtsam._datasets.source import Depths, Footage, Format, Source
 from vio_gtsam._datasets.trajectories import read_trajectory
@@ -75,7 +75,7 @@ def _read(
             f"{path} has no camera: no images, no video and no tracks.csv. Add them, or run it "
             "on its fixes or wheel speeds with --gnss or --wheels."
         )
-    imu = converted(cleaned(source.imu, str(path)), settings)
+    imu = without_spikes(converted(cleaned(source.imu, str(path)), settings), str(path))
     aids = aiding.Aids(source, path, settings.topics, imu)
     speeds = aids.wheels(wheels)
     fixes = aids.gnss(gnss, speeds)

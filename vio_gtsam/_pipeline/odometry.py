@@ -17,6 +17,7 @@ from vio_gtsam._estimator.results import Estimate, KeyframeKeys, Landmarks
 from vio_gtsam._estimator.sensors.custom import CustomSensor
 from vio_gtsam._mapping.results import Loop
 from vio_gtsam._pipeline.stream import arguments
+from vio_gtsam._pipeline.stream.clock_gap import ClockGap
 from vio_gtsam._pipeline.stream.driver import Driver, one_thread
 from vio_gtsam._pipeline.stream.intake import Intake
 from vio_gtsam.sensors import Rig, State
@@ -65,12 +66,19 @@ class Odometry:
         driver = Driver(
             rig, config, max_delay_s, initial_state, None, self._mapper, _checked(sensors)
         )
-        self._estimator, self._intake = driver.estimator, Intake(rig, config, driver, checks)
+        gap = ClockGap(rig.time_offset_s, driver.max_delay_ns)
+        self._estimator = driver.estimator
+        self._intake = Intake(rig, config, driver, checks, gap=gap)
 
     @property
     def latest(self) -> Estimate | None:
         """The newest frame's status, state and covariance; None before the first."""
         return self._intake.latest
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        """How many measurements were wild, repeated or late: of `imu`, `frames` and each sensor."""
+        return self._intake.dropped
 
     @property
     def T_map_world(self) -> np.ndarray | None:

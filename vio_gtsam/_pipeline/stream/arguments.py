@@ -7,11 +7,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from vio_gtsam._datasets.depth import check_size, is_depth_m
 from vio_gtsam._datasets.recording import MAX_OBSERVATIONS_PER_FRAME
 from vio_gtsam._errors import InputError
-from vio_gtsam.sensors import ImageFrame, ImuSamples, Rig, TrackedFrame
+from vio_gtsam.sensors import (
+    DepthImage,
+    GnssFix,
+    ImageFrame,
+    ImuSamples,
+    Rig,
+    TrackedFrame,
+    WheelSpeed,
+)
 
 _STAMPS = "t_ns (nanoseconds; for seconds, give round(t * 1e9))"
+_MAX_PIXEL = 1e6
+_MAX_STAMP_NS = 2**62  # the year 2116; differences of such stamps still fit 64 bits
 
 
 def checked(rig: Rig, given: Any) -> Any:
@@ -21,27 +32,69 @@ def checked(rig: Rig, given: Any) -> Any:
     if isinstance(given, ImageFrame):
         return image_frame(rig, given.t_ns, given.images)
     if isinstance(given, TrackedFrame):
-        frame = tracked_frame(rig, given.t_ns, given.track_id, given.uv_px, given.camera)
-        if given.depth_m is None:
-            return replace(frame, exposed=given.exposed)
-        depth_m = _rows(given.depth_m, (1, len(given.track_id)), "depth_m")[0]
-        finite = np.isfinite(np.reshape(given.uv_px, (-1, 2))).all(axis=1)
-        return replace(frame, depth_m=depth_m[finite], exposed=given.exposed)
+        return _whole_frame(rig, given)
     if not hasattr(given, "t_ns"):
         raise InputError(f"A measurement has a stamp t_ns, and a {type(given).__name__} has none.")
-    stamp(given.t_ns)
+    t_ns = stamp(given.t_ns)
+    if isinstance(given, DepthImage):
+        return _depth_image(rig, replace(given, t_ns=t_ns))
+    if isinstance(given, GnssFix):
+        place = given.latitude_deg, given.longitude_deg, given.altitude_m
+        north, east, up = _rows(place, (1, 3), "A fix's latitude, longitude and altitude")[
+            0
+        ].tolist()
+        return GnssFix(t_ns, north, east, up, _rows(given.covariance_enu, (3, 3), "covariance_enu"))
+    if isinstance(given, WheelSpeed):
+        rate = given.yaw_rate_rad_s
+        values = _rows((given.forward_m_s, rate), (1, 2), "A wheel speed and its yaw rate")[0]
+        return WheelSpeed(t_ns, float(values[0]), None if rate is None else float(values[1]))
     return deepcopy(given)
 
 
+def _whole_frame(rig: Rig, given: TrackedFrame) -> TrackedFrame:
+    frame = tracked_frame(rig, given.t_ns, given.track_id, given.uv_px, given.camera)
+    for name in "exposed", "repeated":
+        if (cameras := getattr(given, name)) is not None:
+            if not np.isin(cameras := _integers(cameras, name), range(len(rig.cameras))).all():
+                raise InputError(f"{name} must hold indices of cameras, below {len(rig.cameras)}.")
+            frame = replace(frame, **{name: tuple(cameras.tolist())})  # type: ignore[arg-type]
+    if given.depth_m is None:
+        return frame
+    depth_m = _rows(given.depth_m, (1, np.size(given.track_id)), "depth_m")[0]
+    depth_m = depth_m[_are_pixels(np.reshape(given.uv_px, (-1, 2)))]
+    return replace(frame, depth_m=np.where(is_depth_m(depth_m), depth_m, np.nan))
+
+
+def _depth_image(rig: Rig, given: DepthImage) -> DepthImage:
+    values, where = np.asarray(given.depth_m), f"The depth image at {given.t_ns} ns"
+    if values.ndim != 2 or not values.size or values.dtype.kind != "f":
+        raise InputError(
+            f"{where} must be floating-point metres of shape (height, width), not {values.dtype} "
+            f"of shape {values.shape}. For millimetres, give image / 1000."
+        )
+    if given.camera not in range(len(rig.cameras)):
+        raise InputError(
+            f"{where} is of camera {given.camera}, but the rig has {len(rig.cameras)}."
+        )
+    check_size(values, given.model, rig.cameras[given.camera].model, where)
+    T = None if given.T_cam_depth is None else _rows(given.T_cam_depth, (4, 4), "T_cam_depth")
+    depth_m = np.where(is_depth_m(values), values, 0).astype(np.float32)
+    return replace(given, depth_m=depth_m, T_cam_depth=T)
+
+
+def _are_pixels(uv_px: np.ndarray) -> np.ndarray:
+    return (np.abs(uv_px) < _MAX_PIXEL).all(axis=1)
+
+
 def stamp(t_ns: int) -> int:
-    stamps = _integers(t_ns, _STAMPS)
+    stamps = _stamps(t_ns)
     if len(stamps) != 1:
         raise InputError(f"t_ns must be one stamp, not {len(stamps)}.")
     return int(stamps[0])
 
 
 def imu_samples(t_ns: ArrayLike, gyro_rad_s: ArrayLike, accel_m_s2: ArrayLike) -> ImuSamples:
-    stamps = _integers(t_ns, _STAMPS)
+    stamps = _stamps(t_ns)
     shape = len(stamps), 3
     return ImuSamples(
         stamps, _rows(gyro_rad_s, shape, "gyro_rad_s"), _rows(accel_m_s2, shape, "accel_m_s2")
@@ -51,7 +104,7 @@ def imu_samples(t_ns: ArrayLike, gyro_rad_s: ArrayLike, accel_m_s2: ArrayLike) -
 def tracked_frame(
     rig: Rig, t_ns: int, track_id: ArrayLike, uv_px: ArrayLike, camera: ArrayLike
 ) -> TrackedFrame:
-    """Observations whose pixels are not finite are left out."""
+    """Observations whose pixels are wild or not finite are left out."""
     ids, cameras = _integers(track_id, "track_id"), _integers(camera, "camera")
     pixels = _rows(uv_px, (len(ids), 2), "uv_px")
     if len(ids) > MAX_OBSERVATIONS_PER_FRAME:
@@ -63,7 +116,7 @@ def tracked_frame(
     cameras = np.broadcast_to(cameras, ids.shape)
     if len(np.unique(ids * len(rig.cameras) + cameras)) < len(ids):
         raise InputError(f"The frame at {t_ns} ns has a track_id twice in one camera.")
-    finite = np.isfinite(pixels).all(axis=1)
+    finite = _are_pixels(pixels)
     return TrackedFrame(stamp(t_ns), cameras[finite], ids[finite], pixels[finite])
 
 
@@ -82,6 +135,11 @@ def image_frame(rig: Rig, t_ns: int, images: tuple[np.ndarray | None, ...]) -> I
                 f"but was given {image.dtype} of shape {image.shape}."
             )
     return ImageFrame(stamp(t_ns), copies)
+
+
+def _stamps(t_ns: ArrayLike) -> np.ndarray:
+    """One at the very end of the integers' range is a stray like any other."""
+    return np.clip(_integers(t_ns, _STAMPS), 1 - _MAX_STAMP_NS, _MAX_STAMP_NS - 1)
 
 
 def _integers(values: ArrayLike, name: str) -> np.ndarray:

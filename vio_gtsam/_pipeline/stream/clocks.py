@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from vio_gtsam._datasets.spikes import SpikeFilter
 from vio_gtsam._estimator.sensors.imu.buffer import LONGEST_BURST_PAUSE_NS, LONGEST_PAUSE_NS
 from vio_gtsam.sensors import ImageFrame, ImuSamples, TrackedFrame
 
@@ -110,7 +111,11 @@ class _SensorClock:
         self.held, self.run = [], []
 
     def note_unusable(self, count: int) -> None:
-        self._note(count, "late", "that are repeated, not finite or too late.")
+        self._note(count, "late", "that are repeated or too late.")
+
+    def note_wild(self, count: int) -> None:
+        text = "that are wild or not finite. If many are, check that they are in rad/s and m/s²."
+        self._note(count, "wild", text)
 
     def _advance(self, arrival: _Arrival) -> Measurement:
         if not self.has_begun:
@@ -141,12 +146,12 @@ class Clocks:
         self.offset_ns = round(time_offset_s * 1e9)
         self.imu = _SensorClock("IMU samples", LONGEST_BURST_PAUSE_NS, _MOST_HELD_SAMPLES)
         self.camera = _SensorClock("frames", _FRAME_REACH_NS, _MOST_HELD_FRAMES)
+        self._spikes = SpikeFilter()
 
     def add_imu(self, samples: ImuSamples) -> Iterator[Measurement | ClockJump]:
-        finite = (np.isfinite(samples.gyro_rad_s) & np.isfinite(samples.accel_m_s2)).all(axis=1)
-        if not finite.all():
-            self.imu.note_unusable(int((~finite).sum()))
-            samples = samples[finite]
+        before, samples = self._spikes.dropped, self._spikes.sound(samples)
+        if wild := self._spikes.dropped - before:
+            self.imu.note_wild(wild)
         for piece in _close_pieces(samples):
             first_ns, last_ns = (int(piece.t_ns[row]) - self.offset_ns for row in (0, -1))
             yield from self._add(self.imu, _Arrival(first_ns, last_ns, len(piece), piece), False)

@@ -18,7 +18,7 @@ from vio_gtsam._estimator.estimator import Estimator
 from vio_gtsam._estimator.results import Estimate
 from vio_gtsam._estimator.sensors import aids_of
 from vio_gtsam._estimator.sensors.custom import CustomSensor
-from vio_gtsam._pipeline.stream.backlog import Backlog
+from vio_gtsam._pipeline.stream.backlog import Backlog, kinds_of
 from vio_gtsam._pipeline.stream.tracking import FrontEnd, Seen, in_full_pixels
 from vio_gtsam._timings import Timings
 from vio_gtsam.sensors import _TICK_NS, DepthImage, ImageFrame, ImuSamples, Rig, State, TrackedFrame
@@ -54,11 +54,13 @@ class Driver:
     ) -> None:
         settings, listener = in_full_pixels(config, rig), mapper.listen if mapper else None
         self.estimator = Estimator(rig, settings, initial_state, timings, listener, custom)
-        self.backlog = Backlog([*aids_of(config), *custom])
-        self._rig, self._mapper, self._front_end = rig, mapper, FrontEnd(rig, config.frontend)
+        self._backlog = Backlog(kinds_of([*aids_of(config), *custom]))
+        self._rig, self._mapper = rig, mapper
+        self._front_end = FrontEnd(rig, config.frontend, config.depth.enabled)
         self._offset_ns, self.max_delay_ns = round(rig.time_offset_s * 1e9), max_delay_s * 1e9
         self._waiting: list[TrackedFrame | ImageFrame] = []
         self._reading_ns: int | None = None  # the newest that has come since the last frame did
+        self._frame_ns = -(2**62)  # the stamp of the newest that came from a camera
         self.first_ns: int | None = None  # from which the log counts
         self._quiet_since_s = 0.0
 
@@ -66,21 +68,32 @@ class Driver:
     def awaits_imu(self) -> bool:
         return bool(self._waiting) or not self._rig.cameras
 
+    @property
+    def dropped(self) -> dict[str, int]:
+        """The readings of each sensor beside the cameras and the IMU."""
+        return {**self._backlog.dropped, **self._front_end.depths.dropped}
+
+    def check(self, reading: Any) -> None:
+        """Refuses one that no sensor takes."""
+        (self._front_end.depths if isinstance(reading, DepthImage) else self._backlog).check(
+            reading
+        )
+
     def add(self, measurement: Any) -> bool:
         """False for a frame that is repeated or too late."""
         if isinstance(measurement, ImuSamples):
             self.estimator.imu.add(measurement)
         elif isinstance(measurement, DepthImage):
-            self._front_end.add_depth(measurement)
+            self._front_end.depths.add(measurement)
         elif not isinstance(measurement, TrackedFrame | ImageFrame):
-            if self.backlog.add(measurement):
+            if self._backlog.add(measurement):
                 self._reading_ns = measurement.t_ns
         else:
             t_ns, stamps_ns = measurement.t_ns, [frame.t_ns for frame in self._waiting]
+            self._frame_ns, self._reading_ns = max(self._frame_ns, t_ns), None
             if t_ns <= self._front_end.previous_ns or t_ns in stamps_ns:
                 return False
             self._waiting.insert(bisect.bisect(stamps_ns, t_ns), measurement)
-            self._reading_ns = None
         return True
 
     def is_due(self, at_once: bool = False) -> bool:
@@ -91,7 +104,7 @@ class Driver:
         while frame := self._next_frame(at_once):
             del self._waiting[:1]
             seen = self._front_end.seen(frame, self.estimator.imu.samples)
-            readings = self.backlog.take_before(frame.t_ns + self._offset_ns)
+            readings = self._backlog.take_before(frame.t_ns + self._offset_ns)
             estimate = self.estimator.add_frame(seen.tracks, readings)
             if self._mapper:
                 began_s = time.perf_counter()
@@ -114,7 +127,10 @@ class Driver:
         if self._rig.cameras:
             if self._reading_ns is None or self.first_ns is None:
                 return None
-            reached_ns = min(imu.newest_ns, self._reading_ns - int(self.max_delay_ns))
+            reached_ns = min(imu.newest_ns, self._reading_ns)
+            heard_ns = self._frame_ns + self._offset_ns
+            if reached_ns - heard_ns <= max(self.max_delay_ns, DEFAULT_DELAY_S * 1e9):
+                return None
             previous_ns += _TICK_NS // 2
         elif len(imu.samples):
             reached_ns = imu.newest_ns

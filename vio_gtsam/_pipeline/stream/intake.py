@@ -11,11 +11,11 @@ from vio_gtsam._diagnosis import StreamWatcher, warn_of
 from vio_gtsam._estimator.results import Estimate
 from vio_gtsam._estimator.sensors.imu.buffer import LONGEST_PAUSE_NS
 from vio_gtsam._estimator.sensors.imu.propagation import Anchor, Prediction, Propagator
+from vio_gtsam._pipeline.stream.clock_gap import ClockGap
 from vio_gtsam._pipeline.stream.clocks import SHORT_PAUSE_NS, ClockJump, Clocks, SkippedFrame
 from vio_gtsam._pipeline.stream.driver import Driver, one_thread
 from vio_gtsam._pipeline.stream.tracking import Seen
 from vio_gtsam.sensors import (
-    DepthImage,
     GnssFix,
     ImageFrame,
     ImuSamples,
@@ -39,6 +39,7 @@ class Intake:
         driver: Driver,
         checks: bool,
         watch: Callable[[Seen, Estimate], None] | None = None,
+        gap: ClockGap | None = None,
     ) -> None:
         self.driver, self._estimator, self._watch = driver, driver.estimator, watch
         self._watcher = StreamWatcher(rig, config.dataset) if checks else None
@@ -47,7 +48,8 @@ class Intake:
             WheelSpeed: config.wheels.time_offset_s,
         }
         self._propagator = Propagator()
-        self._arriving = threading.Lock()  # guards the next three
+        self._arriving = threading.Lock()  # guards the next four
+        self._gap = gap
         self.clocks = Clocks(rig.time_offset_s)
         self._arrival_shift_ns = 0
         self._admitted: deque[tuple[Any, int]] = deque()  # with their shifts
@@ -61,18 +63,27 @@ class Intake:
         """The inner time of the latest frame, less its stamp."""
         return self._shift_ns
 
+    @property
+    def dropped(self) -> dict[str, int]:
+        """By sensor."""
+        own = {"imu": self.clocks.imu.dropped, "frames": self.clocks.camera.dropped}
+        return own | self.driver.dropped
+
     def add(self, measurement: Any) -> list[Estimate]:
         """Returns the estimates of the frames that it lets through."""
         with self._arriving:
             if isinstance(measurement, ImuSamples):
+                if self._gap:
+                    self._gap.note_samples(measurement)
                 self._admit(self.clocks.add_imu(measurement))
             elif isinstance(measurement, TrackedFrame | ImageFrame | SkippedFrame):
+                if self._gap:
+                    self._gap.note_frame(measurement.t_ns)
                 self._admit(self.clocks.add_frame(measurement))
                 if not self.driver.max_delay_ns and not self.clocks.camera.has_begun:
                     self._admit(self.clocks.flush())
             else:
-                if not isinstance(measurement, DepthImage):
-                    self.driver.backlog.check(measurement)
+                self.driver.check(measurement)
                 offset_s = self._offsets_s.get(type(measurement)) or 0.0
                 self._admit([_later(measurement, round(offset_s * 1e9))])
         return self._process()
@@ -169,6 +180,8 @@ class Intake:
             if dropped := estimator.imu.dropped - self._imu_dropped:
                 self._imu_dropped += dropped
                 self.clocks.imu.note_unusable(dropped)
+            if self._gap and self._gap.advice and estimate.waiting_for:
+                estimate = replace(estimate, waiting_for=self._gap.advice)
         self.latest = _shifted(estimate, -shift_ns) if shift_ns else estimate
         return self.latest
 
@@ -184,6 +197,7 @@ def _shifted(estimate: Estimate, by_ns: int) -> Estimate:
         state=estimate.state and replace(estimate.state, t_ns=estimate.state.t_ns + by_ns),
         smoothed=tuple(replace(state, t_ns=state.t_ns + by_ns) for state in estimate.smoothed),
         events=tuple(replace(event, t_ns=event.t_ns + by_ns) for event in estimate.events),
+        judged=tuple(_later(each, by_ns) for each in estimate.judged),
     )
 
 

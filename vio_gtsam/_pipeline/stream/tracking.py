@@ -6,7 +6,6 @@ import math
 import queue
 import threading
 import time
-from collections import deque
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import closing, suppress
 from functools import cached_property
@@ -21,6 +20,7 @@ from vio_gtsam._datasets.images import UnreadableImage, decode
 from vio_gtsam._datasets.recording import Recording
 from vio_gtsam._errors import InputError
 from vio_gtsam._frontend.reduction import Reduction
+from vio_gtsam._pipeline.stream.backlog import Backlog, ReadingKind
 from vio_gtsam.sensors import DepthImage, ImageFrame, ImuSamples, Rig, TrackedFrame
 
 if TYPE_CHECKING:
@@ -29,7 +29,8 @@ if TYPE_CHECKING:
 _log = logging.getLogger("vio_gtsam")
 # Enough to go on decoding during a slow keyframe, and few enough for the largest images.
 _FRAMES_AHEAD = 8
-_MOST_DEPTHS, _DEPTH_LEAD_NS = 40, 20_000_000  # one that is this much later still serves a frame
+_DEPTHS = ReadingKind("depth", DepthImage, most_waiting=40)
+_DEPTH_LEAD_NS = 20_000_000  # one that is this much later still serves a frame
 _PIECE_SAMPLES = 100
 _Item = TypeVar("_Item")
 
@@ -50,21 +51,16 @@ class Seen(NamedTuple):
 class FrontEnd:
     """Every frame, recorded or live, passes here. OpenCV is loaded by the first image."""
 
-    def __init__(self, rig: Rig, settings: FrontendSettings) -> None:
+    def __init__(self, rig: Rig, settings: FrontendSettings, with_depth: bool = False) -> None:
         self._rig, self._settings = rig, settings
-        self._depths: deque[DepthImage] = deque(maxlen=_MOST_DEPTHS)
+        self.depths = Backlog([_DEPTHS] * with_depth)
         self.previous_ns = -(2**62)
-
-    def add_depth(self, image: DepthImage) -> None:
-        self._depths.append(image)
 
     def seen(self, frame: TrackedFrame | ImageFrame, imu: ImuSamples) -> Seen:
         self.previous_ns, began_s = frame.t_ns, time.perf_counter()
         if isinstance(frame, TrackedFrame):
             return Seen(frame, (), {})
-        due_ns, held = frame.t_ns + _DEPTH_LEAD_NS, self._depths
-        depths = [image for image in held if image.t_ns < due_ns]
-        self._depths = deque((image for image in held if image.t_ns >= due_ns), _MOST_DEPTHS)
+        depths = self.depths.take_before(frame.t_ns + _DEPTH_LEAD_NS)
         for image in depths:
             self._tracker.add_depth(image)
         tracks = self._tracker.track(frame, imu)
@@ -131,11 +127,11 @@ def measurements_of(recording: Recording) -> Generator[Any, None, None]:
 
 def seen_frames(recording: Recording, settings: FrontendSettings) -> Generator[Seen, None, None]:
     """The front end alone."""
-    front_end = FrontEnd(recording.rig, settings)
+    front_end = FrontEnd(recording.rig, settings, recording.depth_images is not None)
     with closing(measurements_of(recording)) as measurements:
         for each in measurements:
             if isinstance(each, DepthImage):
-                front_end.add_depth(each)
+                front_end.depths.add(each)
             elif isinstance(each, TrackedFrame | ImageFrame):
                 yield front_end.seen(each, recording.imu)
 
