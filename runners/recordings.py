@@ -68,7 +68,7 @@ def revisit_error_m(folder, trajectory, rig):
     return np.median(errors_m)
 
 
-def nees(result):
+def world_errors(result):
     """Of orientation and position. The truth shares the first keyframe's position and yaw."""
     truth, first, causal = result.groundtruth, result.smoothed, result.trajectory
     known_s = (truth.t_ns - truth.t_ns[0]) / 1e9
@@ -78,11 +78,14 @@ def nees(result):
     T = np.concatenate([first.T_world_body[:1], causal.T_world_body])
     R, p = Rotation.from_matrix(T[:, :3, :3]), T[:, :3, 3]
     yaw = Rotation.from_quat((R[0] * true_R[0].inv()).as_quat() * [0, 0, 1, 1])
-    errors = (yaw * true_R * R.inv()).as_rotvec(), yaw.apply(true_p - true_p[0]) + p[0] - p
+    return (yaw * true_R * R.inv()).as_rotvec()[1:], (yaw.apply(true_p - true_p[0]) + p[0] - p)[1:]
+
+
+def nees(result):
     blocks = result.covariance[:, 3:, 3:], result.covariance[:, :3, :3]
     return [
-        np.einsum("ni,nij,nj->n", error[1:], np.linalg.inv(block), error[1:]).mean()
-        for error, block in zip(errors, blocks, strict=True)
+        np.einsum("ni,nij,nj->n", error, np.linalg.inv(block), error).mean()
+        for error, block in zip(world_errors(result), blocks, strict=True)
     ]
 
 
