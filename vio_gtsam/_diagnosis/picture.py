@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from vio_gtsam._diagnosis.finding import Finding
+from vio_gtsam._estimator.sensors.vision.calibration import STEREO_COSINE
 from vio_gtsam._estimator.turns.camera import FEWEST_TRACKS
 from vio_gtsam._geometry import inverse
 from vio_gtsam.cameras._resolution import reduction_factor
@@ -36,6 +37,12 @@ def fixed_spots_finding(frames: Sequence[TrackedFrame], rig: Rig) -> Finding:
         "hide parts of the rig with frontend.mask."
     )
     return Finding("warning", "fixed spots", evidence, remedy)
+
+
+def is_stereo_pair(rig: Rig) -> bool:
+    """Whether the first two cameras look the same way, so that they should share most tracks."""
+    axes = [camera.T_body_cam[:3, 2] for camera in rig.cameras[:2]]
+    return len(axes) == 2 and axes[0] @ axes[1] > STEREO_COSINE
 
 
 def stereo_shares(frames: Sequence[TrackedFrame], rig: Rig) -> tuple[float, float]:

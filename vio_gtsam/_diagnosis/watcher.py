@@ -54,7 +54,7 @@ class MotionWatcher:
         if self.done or (frame.exposed is not None and 0 not in frame.exposed):
             return False
         own = frame.camera == 0
-        self._counts.add_frame(int(own.sum()))
+        self._counts.add_frame(int(np.bincount(frame.camera, minlength=1).max()))
         self._last_ns = frame.t_ns
         is_full = len(self._turns) == _TRIALS[-1]
         return not is_full and self._turns.add(frame.t_ns, frame.track_id[own], frame.uv_px[own])

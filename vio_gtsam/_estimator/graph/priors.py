@@ -72,7 +72,7 @@ class CalibrationPriors:
         self._reviews += 1
         if self._weight == _CAUTIOUS_WEIGHT and self._reviews % _LATE_REVIEWS_APART:
             return False
-        data = _Likelihood(self._parts, self._variables, covariance, self._applied)
+        data = _Likelihood(self._parts, self._variables.values, covariance, self._applied)
         before, open_keys = self.rough, [p.key for p in self._parts if p.estimate == "auto"]
         self._suspected = data.likeliest(self._suspected, open_keys, 1.0)
         held = [*filter(self._is_held, self._parts)]
@@ -137,14 +137,21 @@ class _Likelihood:
     def __init__(
         self,
         parts: list[CalibrationVariable],
-        variables: Variables,
+        values: gtsam.Values,
         covariance: Covariance,
         prior_sigmas: np.ndarray,
     ) -> None:
         self._parts, self._unit = parts, np.concatenate([part.good_sigmas for part in parts])
-        change = np.concatenate([part.change(variables.values) for part in parts]) / self._unit
-        joint = covariance.of(*(part.key for part in parts)) / np.outer(self._unit, self._unit)
-        posterior = np.linalg.inv(joint)
+        change = np.concatenate([part.change(values) for part in parts]) / self._unit
+        joint = covariance.of(*(part.key for part in parts))
+        # A pose's prior is on its change, which is not the tangent where it was linearised.
+        ends = np.cumsum([len(part.sigmas) for part in parts])
+        for part, end in zip(parts, ends, strict=True):
+            if part.is_pose:
+                slope = gtsam.Pose3.LogmapDerivative(part.change(covariance.about or values))
+                joint[end - 6 : end] = slope @ joint[end - 6 : end]
+                joint[:, end - 6 : end] = joint[:, end - 6 : end] @ slope.T
+        posterior = np.linalg.inv(joint / np.outer(self._unit, self._unit))
         strengths, axes = np.linalg.eigh(posterior - np.diag((self._unit / prior_sigmas) ** 2))
         self._information = axes * strengths.clip(0) @ axes.T  # rounding leaves some below zero
         self._pull = posterior @ change

@@ -39,7 +39,9 @@ class Smoother:
 
     def covariance(self, variables: list[int]) -> Covariance:
         joint = self._smoother.getISAM2().jointMarginalCovariance(variables)
-        return Covariance(joint.fullMatrix(), keys.columns(variables, self.linearisation_point))
+        point = self.linearisation_point
+        about = point.extract([*filter(keys.is_extrinsic, variables)])
+        return Covariance(joint.fullMatrix(), keys.columns(variables, point), about)
 
     def update(
         self,

@@ -25,7 +25,7 @@ def picture_findings(
     if not (rig := recording.rig).cameras:
         return []
     findings = [picture.fixed_spots_finding(frames, rig)]
-    if len(rig.cameras) > 1:
+    if picture.is_stereo_pair(rig):
         in_front, behind = picture.stereo_shares(frames, rig)
         is_doubtful = recording.has_images and in_front < picture.LEAST_STEREO_SHARE
         exchanged = _with_images_exchanged(recording, config) if is_doubtful else []

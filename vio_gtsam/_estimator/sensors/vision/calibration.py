@@ -25,7 +25,8 @@ from vio_gtsam.sensors import Rig
 # What a good calibration leaves unknown. The sigmas of a rough one are settings, or stand below.
 _EXTRINSIC, _UNKNOWN_EXTRINSIC = np.repeat([1e-3, 3e-3], 3), np.repeat([0.05, 0.1], 3)  # rad, m
 _STEREO, _ROUGH_STEREO = np.repeat([4e-4, 2e-4], 3), np.repeat([1e-2, 2e-3], 3)
-_STEREO_COSINE = 0.9  # of the angle between the axes of two cameras that form a pair
+_ROUGH_BASELINE = 0.1  # as a share of its length
+STEREO_COSINE = 0.9  # of the angle between the axes of two cameras that form a pair
 _LENS_PX = 0.3
 _READOUT_S, _STATED_READOUT_S = 1e-4, 1e-3
 _DRIFT = 1e-5
@@ -85,8 +86,9 @@ class _Extrinsic(_CameraPart):
         rough = np.repeat([priors.extrinsic_rotation_rad, priors.extrinsic_translation_m], 3)
         if camera:
             name, title, T = "stereo_extrinsic", "pose", inverse(T) @ rig.cameras[camera].T_body_cam
-            if T[2, 2] > _STEREO_COSINE:
-                good, rough = _STEREO, _ROUGH_STEREO
+            if T[2, 2] > STEREO_COSINE:
+                baseline = np.append(np.zeros(3), _ROUGH_BASELINE * np.abs(T[:3, 3]))
+                good, rough = _STEREO, np.hypot(_ROUGH_STEREO, baseline)
         elif not rig.has_extrinsics:
             rough, estimate = _UNKNOWN_EXTRINSIC, True
         return cls(
