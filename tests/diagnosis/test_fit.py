@@ -11,7 +11,7 @@ from vio_gtsam._cli.check import _motion_findings
 from vio_gtsam._cli.summary import summary
 from vio_gtsam._datasets.imu import cleaned
 from vio_gtsam._diagnosis import Finding, quick_findings
-from vio_gtsam._pipeline.playback.trials import picture_findings, sign_findings
+from vio_gtsam._pipeline.playback.trials import cause_findings, picture_findings
 from vio_gtsam._pipeline.run import run
 from vio_gtsam._pipeline.stream.tracking import seen_frames
 from vio_gtsam.sensors import Camera, ImageFrame, TrackedFrame
@@ -160,5 +160,5 @@ def test_a_clipped_accelerometer_is_not_taken_for_a_negated_one():
     negated = replace(recording, imu=replace(recording.imu, accel_m_s2=-recording.imu.accel_m_s2))
     frames, clipped = list(recording.frames()), Finding("warning", "saturation", "")
 
-    assert sign_findings(negated, config, frames, [])
-    assert not sign_findings(negated, config, frames, [clipped])
+    assert cause_findings(negated, config, frames, [], None)
+    assert not cause_findings(negated, config, frames, [clipped], None)

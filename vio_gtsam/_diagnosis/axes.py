@@ -16,6 +16,12 @@ _WARNING_ROTATION_RAD, _ERROR_ROTATION_RAD = np.radians(3.0), np.radians(10.0)
 _RULED_OUT = 2.5
 _ROTATION = "extrinsic rotation"
 _RECALIBRATE = "Calibrate the camera against the IMU again (dataset.calibration)."
+# A turn is an axial vector: a mirror keeps the part along its normal, and reverses the rest.
+_PICTURE_FAULTS = {
+    (1, -1, -1): "mirrored from left to right",
+    (-1, 1, -1): "mirrored from top to bottom",
+    (-1, -1, 1): "upside down",
+}
 _AXIS_REMAPS = np.array(
     [
         np.diag(signs)[list(order)]
@@ -53,6 +59,10 @@ def _wrong_axes(fit: GyroAlignment, rig: Rig, dataset: DatasetSettings) -> Findi
     def error(check: str, remap: np.ndarray, cause: str, remedy: str) -> Finding:
         stated, mended = np.degrees(fit.misfits_rad_s(np.stack([np.eye(3), remap])))
         evidence = f"Gyro and camera differ by {stated:.1f}°/s, but by {mended:.1f}°/s {cause}."
+        for signs, how in _PICTURE_FAULTS.items():
+            if _fits(fit, R_body_cam * signs @ R_body_cam.T):
+                evidence += f" Images that are {how} would look just so."
+                remedy = f"If they are, mend that in the driver or the files. If not: {remedy}"
         return Finding("error", check, evidence, remedy)
 
     axis_remaps = fitting_axis_remaps(fit)
@@ -66,7 +76,7 @@ def _wrong_axes(fit: GyroAlignment, rig: Rig, dataset: DatasetSettings) -> Findi
     if set_axes:
         return error("IMU axes", axis_remaps[0], "with IMU axes flipped or exchanged", set_axes)
     if not _fits(fit, R_remap := fit.rotation):
-        remedy = "Look for a mirrored image, or a flipped axis (dataset.imu_axes)."
+        remedy = "Look for a flipped axis (dataset.imu_axes)."
         return error("IMU axes", fit.remap, "in a mirror", remedy)
     cause = f"with the extrinsic turned by {np.degrees(np.linalg.norm(log_so3(R_remap))):.0f}°"
     R_seen = np.round(R_remap.T @ R_body_cam, 3).tolist()

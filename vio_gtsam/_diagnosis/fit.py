@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 
 from vio_gtsam._diagnosis.finding import Finding
+from vio_gtsam._diagnosis.steadiness import CLOCK_STEP, STABILISATION
 from vio_gtsam._estimator.verdict import Verdict
 
 CHECK = "fit"
 # Faults of the recording that no calibration mends, the gravest first.
-_SPOILING = "saturation", "fixed spots", "vibration"
+_SPOILING = CLOCK_STEP, STABILISATION, "saturation", "fixed spots", "vibration"
 
 
 def spoils_accelerometer(finding: Finding) -> bool:

@@ -6,6 +6,7 @@ from vio_gtsam._config.dataset import DatasetSettings
 from vio_gtsam._diagnosis import remedies
 from vio_gtsam._diagnosis.finding import Finding
 from vio_gtsam._estimator.sensors.imu.noise import SHAKEN_ACCEL_DENSITY, band_densities
+from vio_gtsam._estimator.sensors.imu.stand_ins import NARROWEST_ACCEL_M_S2, NARROWEST_GYRO_RAD_S
 from vio_gtsam._geometry import GRAVITY_M_S2
 from vio_gtsam.sensors import ImuNoise, ImuSamples
 
@@ -18,8 +19,6 @@ _POSSIBLE_G = (0.5, 4.0)
 _STEADY_SPREAD = 0.4
 _IMPOSSIBLE_RATE_RAD_S = 20.0  # over three turns a second, a twentieth of the time
 _STILL_M_S2 = 1e-6
-# The narrowest ranges in common use, 125 deg/s and 2 g, less a margin.
-_NARROWEST_GYRO_RAD_S, _NARROWEST_ACCEL_M_S2 = 2.0, 19.0
 _FEWEST_CLIPPED_SAMPLES = 5
 _BLOCK_SAMPLES, _MOST_BLOCKS = 128, 40
 _STRONG_VIBRATION_M_S2 = 4.0
@@ -130,8 +129,8 @@ def _gyro(rates: np.ndarray, forces: np.ndarray, dataset: DatasetSettings) -> Fi
 def _saturation(imu: ImuSamples) -> Finding:
     clipped = []
     for sensor, readings, narrowest, unit in (
-        ("gyro", imu.gyro_rad_s, _NARROWEST_GYRO_RAD_S, "rad/s"),
-        ("accelerometer", imu.accel_m_s2, _NARROWEST_ACCEL_M_S2, "m/s²"),
+        ("gyro", imu.gyro_rad_s, NARROWEST_GYRO_RAD_S, "rad/s"),
+        ("accelerometer", imu.accel_m_s2, NARROWEST_ACCEL_M_S2, "m/s²"),
     ):
         for axis, values in zip("xyz", readings.T, strict=True):
             limits = [limit for limit in {values.min(), values.max()} if abs(limit) > narrowest]

@@ -133,7 +133,8 @@ class Estimator:
         if estimate.is_keyframe and (window := self.window):
             events += self._news.of(t_ns, self.calibration())
             held_wrongly = window.graph.calibration.held_wrongly
-            self.verdict.weigh(window.evidence, held_wrongly, window.solution.speed_sigma_m_s)
+            solved = window.solution.calibration.corrected, window.solution.speed_sigma_m_s
+            self.verdict.weigh(window.evidence, held_wrongly, *solved)
         doubt = self.verdict.doubt(estimate)
         return replace(estimate, events=events, doubt=doubt) if events or doubt else estimate
 
@@ -237,7 +238,8 @@ class Estimator:
         was_in_gap = self._previous and self._previous.steps.gap_age_s is not None
         if frame.steps.gap_age_s is None or was_in_gap:
             return ()
-        return (Event(frame.t_ns, "imu_gap", "IMU samples are missing; the gap is bridged."),)
+        message = f"IMU samples are {frame.steps.fault}; the gap is bridged."
+        return (Event(frame.t_ns, "imu_gap", message),)
 
 
 def _place(graph: Graph, last_good: _LastGood | None) -> None:

@@ -15,6 +15,7 @@ _RECENT_KEYFRAMES, _RECENT_POOR = 6, 5
 _SURE_M_S, _SURE_SHARE = 0.1, 0.05  # a speed whose sigma is above both is in doubt
 _MOST_DRIFT_M, _MOST_DRIFT_SHARE = 0.25, 0.05  # likewise, a run whose doubts add up to both
 _SHORTEST_NS, _MOST_STRETCHES = 10**9, 1000
+_SCAPEGOATS = {"gyro_matrix", "accel_matrix", "clock_drift"}  # they take up other faults too
 _UNGUIDED = "only the IMU carries the pose"
 
 
@@ -39,7 +40,7 @@ class Verdict:
         self._recent: dict[str, deque[int]] = defaultdict(lambda: deque(maxlen=_RECENT_POOR))
         self._stretches: deque[Stretch] = deque(maxlen=_MOST_STRETCHES)
         self._latest: Estimate | None = None
-        self._speed_sigma_m_s = 0.0
+        self._speed_sigma_m_s, self._blames_the_imu = 0.0, False
 
     @property
     def stretches(self) -> list[Stretch]:
@@ -55,6 +56,12 @@ class Verdict:
         return None
 
     @property
+    def is_troubled(self) -> bool:
+        """Whether it is worth looking for a fault in the input."""
+        has_misfits = self.misfits.total() >= _RECENT_POOR
+        return has_misfits or self._blames_the_imu or self.outcome != "completed"
+
+    @property
     def outcome(self) -> str:
         if self._latest and self._latest.status is Status.LOST:
             return "lost"
@@ -66,11 +73,13 @@ class Verdict:
         self,
         evidence: Mapping[str, Evidence],
         held_wrongly: tuple[CalibrationVariable, ...],
+        corrected: tuple[str, ...],
         speed_sigma_m_s: float,
     ) -> None:
         """After an update."""
         self.keyframes += 1
         self.held_wrongly, self._speed_sigma_m_s = held_wrongly, speed_sigma_m_s
+        self._blames_the_imu = not _SCAPEGOATS.isdisjoint(corrected)
         for sensor, seen in evidence.items():
             self.used[sensor] += len(seen.used)
             self.rejected[sensor] += len(seen.rejected)

@@ -10,6 +10,7 @@ from evo.core.geometry import accumulated_distances
 from vio_gtsam._config.schema import AlignmentName, EvaluationSettings
 from vio_gtsam._evaluation.alignment import ALIGNMENT_WORDS, Alignment, align, best_scale
 from vio_gtsam._evaluation.association import spanned
+from vio_gtsam._evaluation.body_frame import body_frame_notes
 from vio_gtsam._evaluation.consistency import Nees, mean_nees, world_errors
 from vio_gtsam._evaluation.pairing import Pairs, pair, pairing_notes, shape_notes
 from vio_gtsam._evaluation.pose_errors import (
@@ -149,6 +150,7 @@ def evaluate(
     per_metre = relative_errors(t_ns, T_chosen, T_truth, travelled_m, "m")
     per_second = relative_errors(t_ns, T_chosen, T_truth, elapsed_s, "s")
     notes = [*pairing_notes(pairs, estimate), *shape_notes(T_truth, ate_rmse_m)]
+    notes += body_frame_notes(pairs)
     if per_metre is None:
         notes.append(f"No RPE per metre: the {travelled_m[-1]:.2f} m scored hold no step of 1 m.")
     if per_second is None:

@@ -46,6 +46,7 @@ class ImuSteps:
     accel_m_s2: np.ndarray  # (n, 3)
     gap_age_s: np.ndarray | None  # (n,) time since the last sample, zero outside gaps
     samples: ImuSamples  # the raw ones that the steps were taken from
+    fault: str = "missing"  # what is wrong with the samples in a gap
 
 
 @dataclass(frozen=True)

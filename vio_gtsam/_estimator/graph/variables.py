@@ -61,7 +61,9 @@ class Covariance:
 
     matrix: np.ndarray
     columns: dict[int, slice]
-    about: gtsam.Values | None = None  # the extrinsics at which it was linearised, if not the latest
+    about: gtsam.Values | None = (
+        None  # the extrinsics at which it was linearised, if not the latest
+    )
 
     def index(self, *wanted: int) -> list[int]:
         every = range(len(self.matrix))

@@ -89,14 +89,14 @@ class Playback:
             self._check_initialised()
         except EstimationError:  # a fault in the input is the better explanation of a failure
             act_on([] if self._motion.done else self._motion.findings())
-            self._try_causes(has_failed=True)
+            self._try_causes(None)
             raise
         verdict = self.verdict
         if not self._motion.done:
             # Too little motion to judge by is worth a warning only if the run went wrong.
             act_on([f for f in self._motion.findings() if verdict.losses or f.severity == "error"])
         self._finish()
-        self._try_causes(has_failed=bool(verdict.losses or verdict.misfit))
+        self._try_causes(verdict)
         self.fit = fit_finding(verdict, self._findings, self.config.factors.visual)
         if self.fit.severity != "ok":
             _log.warning("The measurements do not fit. %s %s", self.fit.evidence, self.fit.remedy)
@@ -122,12 +122,12 @@ class Playback:
             self._first_frames.append(tracks)
         act_on(self._motion.add(tracks))
 
-    def _try_causes(self, has_failed: bool) -> None:
+    def _try_causes(self, verdict: Verdict | None) -> None:
         inputs = self.recording, self.config, self._first_frames
         act_on(findings := trials.picture_findings(*inputs))
         self._findings += findings
-        if has_failed:
-            act_on(trials.sign_findings(*inputs, self._findings))
+        act_on(findings := trials.cause_findings(*inputs, self._findings, verdict))
+        self._findings += findings
 
     def _finish(self) -> None:
         self.last_keyframes = self.estimator.finish()

@@ -3,6 +3,7 @@
 import numpy as np
 
 from vio_gtsam._estimator.graph.measurements import ImuSteps
+from vio_gtsam._estimator.sensors.imu.stand_ins import clipped, is_interpolated
 from vio_gtsam.sensors import ImuSamples
 
 _RECENT_SAMPLES = 50
@@ -13,6 +14,7 @@ _GAP_PERIODS = 4.5  # a longer pause between samples is a gap,
 _RECURRING, _RECURRING_MARGIN = 3, 1.5  # unless the recent samples show that many like it
 LONGEST_BURST_PAUSE_NS = 100_000_000
 _FINE_STEP_NS = 10_000_000
+_CLIPPED_AGE_S = 1.0  # a clipped reading says as little as one that is this old
 _BEFORE_ANY_STAMP_NS = -(2**63)
 
 
@@ -22,6 +24,7 @@ class ImuBuffer:
     def __init__(self) -> None:
         self.newest_ns = self._used_until_ns = _BEFORE_ANY_STAMP_NS
         self.dropped = 0
+        self._measured_ns = -_BEFORE_ANY_STAMP_NS - 1  # the last frame before interpolated samples
         self._sorted = ImuSamples(np.empty(0, np.int64), np.empty((0, 3)), np.empty((0, 3)))
         self._arrived: list[ImuSamples] = []  # sorted in only when needed, not once a sample
 
@@ -72,7 +75,15 @@ class ImuBuffer:
         share = (age_ns / np.maximum(pauses_ns[before], 1))[:, None]
         mean = readings[before] * (1 - share) + readings[after] * share
         gap_age_s = age_ns * 1e-9 * (pauses_ns[before] > gap_ns) if has_gap else None
-        return ImuSteps(dt_ns * 1e-9, mean[:, :3], mean[:, 3:], gap_age_s, used)
+        fault, is_clipped = "missing", clipped(readings)
+        if is_interpolated(t_ns, readings):
+            self._measured_ns = min(self._measured_ns, from_ns)
+            fault, gap_age_s = "interpolated", (middle_ns - self._measured_ns) * 1e-9
+        else:
+            self._measured_ns = to_ns
+        if is_clipped.any() and not has_gap:
+            fault, gap_age_s = "clipped", _CLIPPED_AGE_S * (is_clipped[before] | is_clipped[after])
+        return ImuSteps(dt_ns * 1e-9, mean[:, :3], mean[:, 3:], gap_age_s, used, fault)
 
 
 def _shortest_gap_ns(recent_ns: np.ndarray) -> float:

@@ -20,6 +20,7 @@ from vio_gtsam._estimator.sensors.vision.tracks import SlamLandmarks, Tracks
 from vio_gtsam._estimator.sensors.vision.triangulation import TrackFit, fit_tracks
 from vio_gtsam._estimator.sensors.vision.views import views_of
 from vio_gtsam._factors import keys
+from vio_gtsam._geometry import median
 
 _FIRST_INVERSE_DEPTH = 0.25  # 1/m, until the scene has shown its own
 _FARTHEST_SCENE_M = 100.0
@@ -133,6 +134,10 @@ class Vision(Sensor):
     def review(self, leaving: list[int], covariance: Covariance) -> Evidence:
         if not (fit := self.tested):
             return Evidence()
+        depth_chi = fit.chi[(self.tracks.range_m > 0) & fit.usable[fit.track]]
+        depths_differ = (
+            len(depth_chi) >= MIN_TRACKS and median(depth_chi) > self.settings.landmarks.gate_sigmas
+        )
         if leaving:
             self.slam.remove(self.chosen.ended)
             rows = self.measurements.resting_on(leaving)
@@ -157,7 +162,8 @@ class Vision(Sensor):
         return Evidence(
             guides=is_young or (agrees and self.inliers >= MIN_TRACKS),
             misfit="Many tracks disagree with the IMU"
-            * (self.inliers < _GOOD_INLIER_SHARE * judged),
+            * (self.inliers < _GOOD_INLIER_SHARE * judged)
+            or "Most depths disagree with the tracks" * depths_differ,
             news=news,
         )
 
