@@ -55,8 +55,8 @@ def _clock_step(t_s: np.ndarray, costs: np.ndarray) -> list[Finding]:
     if abs(step_s) < _LEAST_STEP_S or drifting - stepped[split] < _LEAST_EVIDENCE:
         return []
     evidence = (
-        f"The time offset jumps by {step_s * 1e3:+.0f} ms, about {t_s[split + _FEWEST_SPANS]:.1f} s "
-        "in: the IMU's clock or the camera's was set."
+        f"The time offset jumps by {step_s * 1e3:+.0f} ms, about "
+        f"{t_s[split + _FEWEST_SPANS]:.1f} s in: the IMU's clock or the camera's was set."
     )
     remedy = (
         "Let time synchronisation settle before recording. Run the two parts apart, with "

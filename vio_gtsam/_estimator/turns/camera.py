@@ -25,7 +25,7 @@ _EXPECTED_ADVANTAGE = 0.3
 _TINY = 1e-12
 
 
-class _View(NamedTuple):
+class _Sighting(NamedTuple):
     """A camera's tracks at one end of a span."""
 
     t_s: float
@@ -40,7 +40,7 @@ class CameraTurns:
         self._model, self._span_s = model, span_s
         self.first_ns = 0
         self.started = self.survived = 0  # tracks at the spans' starts, and those that lasted
-        self._start: _View | None = None
+        self._start: _Sighting | None = None
         self._spans_s: list[tuple[float, float]] = []  # from the first frame
         self._pixels: list[np.ndarray] = []  # of the last, unsolved spans; each (2, tracks, 2)
         self._rates_rad_s: list[np.ndarray] = []  # of those before
@@ -52,7 +52,7 @@ class CameraTurns:
         """True if the frame ends a span that is kept."""
         if self._start is None:
             self.first_ns = t_ns
-        end = _View((t_ns - self.first_ns) * 1e-9, track_id, uv_px)
+        end = _Sighting((t_ns - self.first_ns) * 1e-9, track_id, uv_px)
         if self._start and end.t_s - self._start.t_s < 0.9 * self._span_s:
             return False
         start, self._start = self._start, end
