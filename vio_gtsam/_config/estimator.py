@@ -194,3 +194,8 @@ class EstimatorSettings(Section):
     wheels: WheelSettings = WheelSettings()
     motion: MotionSettings = MotionSettings()
     depth: DepthSettings = DepthSettings()
+
+    @property
+    def is_aided(self) -> bool:
+        """Whether fixes or wheels help the IMU."""
+        return self.gnss.enabled or self.wheels.enabled or self.motion.model == "wheeled"

@@ -127,7 +127,7 @@ class SlidingWindow:
             poses = map(keys.pose, graph.numbers)
             covariance = self.smoother.covariance([*dict.fromkeys([*covariance.columns, *poses])])
         covariance = graph.calibration.with_held_parts(covariance)
-        self.solution = Solution(graph, self.gauge.datum, covariance)
+        self.solution = Solution(graph, self.gauge.datum, covariance, self.gauge.lag_m)
         if graph.measurements.guides:
             self._healthy = self.solution
         enough = graph.settings.initialization.settled_scale_sigma

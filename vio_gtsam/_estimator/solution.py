@@ -37,12 +37,16 @@ class FinishedKeyframe:
 Listener = Callable[[FinishedKeyframe], None]
 
 
-class _View:
+class _FromDatum:
     """The window as it is seen from a datum."""
 
-    def __init__(self, datum: Datum, values: gtsam.Values, covariance: np.ndarray) -> None:
+    def __init__(
+        self, datum: Datum, values: gtsam.Values, covariance: np.ndarray, lag_m: np.ndarray
+    ) -> None:
         """`covariance` (19, 19) is of the newest state and the datum."""
         self.T_datum_local, self.covariance = datum.T_datum_local(values), covariance
+        self.T_datum_local[:3, 3] += lag_m
+        self._by_lag = np.outer(lag_m, lag_m)
         self._pivot_m, self._tied = datum.pivot_m(values), datum.tied
 
     def by_datum(self, T_local_body: np.ndarray, v_local: np.ndarray = _STILL) -> np.ndarray:
@@ -55,24 +59,29 @@ class _View:
         """(6, 6) in ROS order, of a pose that follows the newest state by `by_state` (6, 15)."""
         jacobian = np.concatenate([by_state, self.by_datum(T_local_body)[:6]], axis=1)
         in_body = jacobian @ self.covariance @ jacobian.T + added
-        return in_ros_order(in_body, self.T_datum_local @ T_local_body)
+        covariance = in_ros_order(in_body, self.T_datum_local @ T_local_body)
+        covariance[:3, :3] += self._by_lag
+        return covariance
 
 
 class Solution:
-    def __init__(self, graph: Graph, world: Datum, covariance: Covariance) -> None:
+    def __init__(
+        self, graph: Graph, world: Datum, covariance: Covariance, lag_m: np.ndarray
+    ) -> None:
         self.keyframes = {keyframe.number: keyframe for keyframe in graph.measurements.keyframes}
         self.values, self.covariance = graph.variables.values, covariance
         newest, noise = graph.newest.number, graph.imu.noise.as_estimated()
         self.calibration = graph.calibration.estimate(covariance, graph.newest.frame.t_ns, noise)
         self._fit, self._inliers = graph.vision.tested, graph.vision.inliers
         self._motion, self._bias = graph.variables.motion(newest), graph.variables.bias(newest)
-        self.speed_sigma_m_s = float(np.sqrt(covariance.of(keys.velocity(newest)).trace()))
+        self.speed_sigma_m_s = covariance.speed_sigma_m_s
 
-        def view(datum: Datum) -> _View:
-            return _View(datum, self.values, covariance.of(*keys.state(newest), datum.key))
+        def view(datum: Datum, lag_m: np.ndarray = _STILL) -> _FromDatum:
+            joint = covariance.of(*keys.state(newest), datum.key)
+            return _FromDatum(datum, self.values, joint, lag_m)
 
         earths = (earth for sensor in graph.sensors if (earth := sensor.earth()))
-        self._world, self._earth = view(world), next(((e, view(e)) for e in earths), None)
+        self._world, self._earth = view(world, lag_m), next(((e, view(e)) for e in earths), None)
         self.T_world_local = self._world.T_datum_local
 
     def state(self, number: int) -> State:

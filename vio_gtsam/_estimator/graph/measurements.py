@@ -117,12 +117,13 @@ class Measurements:
         """Of a keyframe's own frame."""
         return self.rows[self.rows["keyframe"].searchsorted(number)]
 
-    def resting_on(self, numbers: list[int]) -> np.ndarray:
-        """(F,) the rows whose pose depends on any of these keyframes."""
-        rows, before = np.zeros(len(self.rows), bool), self.rows["keyframe"]
+    def resting_on(self, numbers: list[int], rows: np.ndarray | None = None) -> np.ndarray:
+        """(F,) which of its rows, or of some, have a pose that depends on these keyframes."""
+        rows = self.rows if rows is None else rows
+        resting, before = np.zeros(len(rows), bool), rows["keyframe"]
         for number in numbers:
-            rows |= (before == number) | ((before == number - 1) & (self.rows["share"] > 0))
-        return rows
+            resting |= (before == number) | ((before == number - 1) & (rows["share"] > 0))
+        return resting
 
     def remove_keyframes(self, numbers: list[int]) -> None:
         self.rows = self.rows[~self.resting_on(numbers)]

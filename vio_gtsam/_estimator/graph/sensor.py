@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any, ClassVar, NamedTuple
 
 import gtsam
@@ -32,11 +33,21 @@ class Evidence:
 
 
 class PathShape(NamedTuple):
-    """The path at n stamps is `basis`·x from its start, for some unit vector x (m,)."""
+    """The way at n stamps, for each of c directions in which it may face."""
 
     t_imu_ns: np.ndarray  # (n,)
-    basis: np.ndarray  # (n, 3, m)
-    sigma_m: float  # of each point, and of the drift in a second
+    paths_m: np.ndarray  # (c, n, 3) in the window's axes, from any origin
+    covariance: np.ndarray  # (n, n) along a level axis
+
+
+class Rows(NamedTuple):
+    """The errors of n measurements at the latest estimate, r for each, and their slopes."""
+
+    error: np.ndarray  # (n, r)
+    by_twists: np.ndarray  # (n, r, K, 6) of the keyframes, about `origin_m`
+    origin_m: np.ndarray
+    by_variable: Mapping[int, np.ndarray]  # (n, r, size) by the keys of other variables
+    weight: np.ndarray  # (n, r) one over each error's sigma
 
 
 class Sensor:
@@ -102,9 +113,12 @@ class Sensor:
         """Whether this frame shows that it has stopped guiding, before the next review does."""
         return False
 
-    def path_shape(self) -> PathShape | None:
+    def path_shape(self, headings_rad: np.ndarray) -> PathShape | None:
         """For a start: what it has measured of the way, given only the keyframes' attitudes."""
         return None
+
+    def begin(self) -> None:
+        """For a batch solver: the keyframes are now about right, so it may make its factors."""
 
     def earth(self) -> EarthDatum | None:
         """Where the window lies on the Earth, if it knows."""
@@ -114,19 +128,19 @@ class Sensor:
         """A factor that is made once, and lasts until a variable of its own leaves."""
         self._stored.append((factor.keys(), factor))
 
-    def linear_factor(
-        self,
-        error: np.ndarray,
-        by_twist: np.ndarray,
-        origin_m: np.ndarray,
-        by_variable: Mapping[int, np.ndarray],
-    ) -> gtsam.NonlinearFactor:
-        """From whitened errors (r,) at the latest estimate, and their slopes.
-
-        Those are by the keyframes' world twists about `origin_m` (r, K, 6), and by other keys.
-        """
-        touched = np.flatnonzero(by_twist.any(axis=(0, 2)))
-        on = [*(keys.pose(self.measurements.numbers[slot]) for slot in touched), *by_variable]
-        by_poses = by_twist[:, touched].reshape(len(error), -1)
-        chart = TwistChart(on, self.variables.values, origin_m, None, self.settings.smoother.fej)
-        return chart.pose_factor(np.column_stack([by_poses, *by_variable.values(), error]))
+    def linear_factors(self, rows: Rows, leaving: list[int]) -> list[gtsam.NonlinearFactor]:
+        """One for the measurements that rest on a keyframe that leaves, and one for the others."""
+        numbers, count = self.measurements.numbers, len(rows.error)
+        slopes = [*np.moveaxis(rows.by_twists, 2, 0), *rows.by_variable.values()]
+        matrix = np.dstack([*slopes, rows.error]) * rows.weight[..., None]
+        sizes = np.array([each.shape[2] for each in slopes])
+        touches = np.logical_or.reduceat(matrix[..., :-1].any(1), sizes.cumsum() - sizes, axis=1)
+        leaves = touches[:, [*map(numbers.index, leaving)]].any(1).reshape(count, 1)
+        every, factors = [*map(keys.pose, numbers), *rows.by_variable], []
+        for chosen in (leaves & (rows.weight > 0), ~leaves & (rows.weight > 0)):
+            if (touched := touches[chosen.any(1)].any(0)).any():
+                on, fej = [*compress(every, touched)], self.settings.smoother.fej
+                chart = TwistChart(on, self.variables.values, rows.origin_m, None, fej)
+                columns = np.append(touched.repeat(sizes), True)
+                factors.append(chart.pose_factor(matrix[chosen][:, columns]))
+        return factors

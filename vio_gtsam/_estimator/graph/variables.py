@@ -65,6 +65,16 @@ class Covariance:
         None  # the extrinsics at which it was linearised, if not the latest
     )
 
+    @property
+    def newest(self) -> int:
+        """The number of the newest keyframe that it holds."""
+        return max(filter(keys.is_pose, self.columns)) - keys.pose(0)
+
+    @property
+    def speed_sigma_m_s(self) -> float:
+        """Of that keyframe's velocity, as a length."""
+        return float(np.sqrt(self.of(keys.velocity(self.newest)).trace()))
+
     def index(self, *wanted: int) -> list[int]:
         every = range(len(self.matrix))
         return [column for key in wanted for column in every[self.columns[key]]]

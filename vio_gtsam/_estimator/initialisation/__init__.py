@@ -5,10 +5,12 @@ from dataclasses import replace
 from vio_gtsam._config.estimator import EstimatorSettings
 from vio_gtsam._estimator.graph.graph import Segment
 from vio_gtsam._estimator.graph.measurements import Frame
+from vio_gtsam._estimator.initialisation.aided import BlindFrames, measured_speed_m_s
 from vio_gtsam._estimator.initialisation.dynamic import MIN_KEYFRAMES, dynamic_start
 from vio_gtsam._estimator.initialisation.rough_calibration import RoughCalibration
 from vio_gtsam._estimator.initialisation.start import NotYetError, Start, static_start
 from vio_gtsam._estimator.keyframes import LONGEST_BLINK_S, is_keyframe, keyframe_interval_s
+from vio_gtsam._estimator.sensors import aids_of
 from vio_gtsam._estimator.sensors.imu.buffer import ImuBuffer
 from vio_gtsam._estimator.sensors.imu.noise import ImuNoiseModel
 from vio_gtsam._estimator.sensors.vision.frames import MIN_SHARED_TRACKS
@@ -30,7 +32,7 @@ class Initialiser:
 
     def __init__(self, rig: Rig, settings: EstimatorSettings, imu: ImuBuffer) -> None:
         self.rig, self._settings, self._imu = rig, settings, imu
-        self._rough = RoughCalibration(rig, settings, 0)
+        self._rough = RoughCalibration(rig, settings, 0) if rig.cameras else None
         noise = ImuNoiseModel(rig.imu, settings.imu)
         self._interval_s = min(keyframe_interval_s(rig, settings, noise), _INTERVAL_S)
         self._memory_s = max(_MEMORY_S, settings.initialization.patience_s + _SPARE_S)
@@ -39,9 +41,13 @@ class Initialiser:
         self._placed_at_s = rig.time_offset_s  # the offset that put those on the IMU's clock
         self._missing = {"": "more frames"}  # by the way to start
         self._retry_ns, self._first_ns = 0, 0
+        is_aided = any(aid.measurement for aid in aids_of(settings))
+        self._blind = BlindFrames(settings) if is_aided else None
 
     def add(self, frame: Frame) -> Start:
         """Raises NotYetError until there is a start."""
+        if self._blind and (start := self._blind.add(self.rig, frame)):
+            return start
         if self._is_keyframe(frame):
             self._missing.pop("", None)
             for how, method in self._methods():
@@ -58,7 +64,10 @@ class Initialiser:
         return [methods[chosen]] if chosen in methods else [*methods.values()]
 
     def _at_rest(self) -> Start:
-        return static_start(self.rig, self._settings, self._segments)
+        start = static_start(self.rig, self._settings, self._segments)
+        if speed_m_s := measured_speed_m_s(start.graph):  # the scene is far, or moves along
+            raise NotYetError(f"a standstill (the rig travels at {speed_m_s:.1f} m/s)")
+        return start
 
     def _in_motion(self) -> Start | None:
         """None if it is too soon to try again."""
@@ -68,6 +77,7 @@ class Initialiser:
         waited_s = (newest.t_ns - self._first_ns) * 1e-9
         is_late = waited_s > self._memory_s
         self._retry_ns = newest.t_ns + round((_LATE_RETRY_S if is_late else _RETRY_S) * 1e9)
+        assert self._rough
         self.rig = self._rough.corrected(self.rig, self._imu.samples, newest)
         start = None
         if self.rig.time_offset_s == self._placed_at_s:
@@ -82,6 +92,8 @@ class Initialiser:
 
     def _is_keyframe(self, frame: Frame) -> bool:
         """Add a frame, and say whether it ends a segment."""
+        if not self._rough:
+            raise NotYetError("a camera, fixes or wheel speeds")
         if frame.lead != self._rough.camera:
             self._rough = RoughCalibration(self.rig, self._settings, frame.lead)
             self._segments, self._latest = [], []

@@ -12,10 +12,13 @@ _DEPTH_RANGE_M = (0.05, 50.0)
 _GUESSED_DEPTH_M = 4.0
 
 
-def aligned_motion(graph: Graph, only_turns: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def aligned_motion(
+    graph: Graph, only_turns: bool, speed_m_s: float | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Keyframe positions (K, 3) and velocities (K, 3), and the direction that is really up.
 
     The window is one that the IMU alone has placed, starting from rest with a guessed gravity.
+    Another sensor may have measured the speed from its one end to the other.
     """
     t_ns = np.array([keyframe.frame.t_imu_ns for keyframe in graph.measurements.keyframes])
     count, t_s = len(t_ns), (t_ns - t_ns[0])[:, None] * 1e-9
@@ -29,7 +32,9 @@ def aligned_motion(graph: Graph, only_turns: bool) -> tuple[np.ndarray, np.ndarr
     beyond_basis = np.eye(count) - basis @ np.linalg.pinv(basis)
     residual = beyond_basis @ shape
     scale = (residual * inertial_m).sum() / max((residual**2).sum(), 1e-30)
-    if not _DEPTH_RANGE_M[0] < scale < _DEPTH_RANGE_M[1]:
+    if speed_m_s:
+        scale = speed_m_s * t_s[-1, 0] / np.linalg.norm(shape[-1] - shape[0])
+    elif not _DEPTH_RANGE_M[0] < scale < _DEPTH_RANGE_M[1]:
         scale = _GUESSED_DEPTH_M
     _, v_first, tilt = np.linalg.pinv(basis) @ (scale * shape - inertial_m)
     v = np.array([motion.velocity() for motion in motions]) + v_first + tilt * t_s

@@ -51,9 +51,24 @@ class _WindowProblem:
         return visual_chi2 + 2 * graph_of(self._others).error(values)
 
 
-def adjust(graph: Graph) -> tuple[BatchResult, TrackFit]:
+class _BlindProblem:
+    def __init__(self, graph: Graph) -> None:
+        self._graph, self.unknowns = graph, list(graph.variables.values.dims())
+
+    def factors(self, values: gtsam.Values) -> gtsam.NonlinearFactorGraph:
+        self._graph.variables.values = values
+        return graph_of(self._graph.factors_but_tracks() + self._graph.calibration.factors)
+
+    def chi2(self, values: gtsam.Values) -> float:
+        return 2 * self.factors(values).error(values)
+
+
+def adjust(graph: Graph, with_tracks: bool = True) -> tuple[BatchResult, TrackFit | None]:
     """Move the window to its optimum, with the first keyframe's position and yaw held."""
-    problem, values = _WindowProblem(graph), graph.variables.values
+    for aid in graph.aids:
+        aid.begin()
+    problem = _WindowProblem(graph) if with_tracks else _BlindProblem(graph)
+    values = graph.variables.values
     gauge = gauge_factor(keys.pose(0), values.atPose3(keys.pose(0)), _GAUGE_NOISE)
     try:
         for _ in range(_MAX_REVIEWS):
@@ -63,6 +78,8 @@ def adjust(graph: Graph) -> tuple[BatchResult, TrackFit]:
                 break
     except np.linalg.LinAlgError as error:
         raise NotYetError("a motion that determines the state") from error
+    if isinstance(problem, _BlindProblem):
+        return result, None
     graph.vision.learn_noise(problem.fit(result.values, problem.noise_inflation))
     fit = problem.fit(result.values, 1.0)
     graph.vision.learn_depth(fit)

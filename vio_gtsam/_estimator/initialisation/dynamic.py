@@ -5,6 +5,7 @@ import numpy as np
 
 from vio_gtsam._config.estimator import EstimatorSettings
 from vio_gtsam._estimator.graph.graph import Graph, Segment
+from vio_gtsam._estimator.initialisation.aided import measured_speed_m_s
 from vio_gtsam._estimator.initialisation.alignment import aligned_motion
 from vio_gtsam._estimator.initialisation.bundle_adjustment import adjust
 from vio_gtsam._estimator.initialisation.gyro_bias import gyro_bias_rad_s
@@ -16,12 +17,12 @@ from vio_gtsam._estimator.initialisation.start import (
     level_state,
     mean_readings,
     scale_sigma,
+    set_levelled,
 )
 from vio_gtsam._estimator.keyframes import JITTER_S
 from vio_gtsam._estimator.sensors.vision.parallax import largest_flow_px
 from vio_gtsam._estimator.sensors.vision.triangulation import TrackFit
 from vio_gtsam._factors import keys
-from vio_gtsam._geometry import tangent_basis, transform
 from vio_gtsam.cameras._resolution import reduction_factor
 from vio_gtsam.sensors import Rig
 
@@ -41,6 +42,7 @@ def dynamic_start(rig: Rig, settings: EstimatorSettings, segments: list[Segment]
     graph = _guessed_graph(rig, settings, segments, span_s)
     graph.imu.add_first_priors(settings.priors, gtsam.imuBias.ConstantBias())
     adjusted, fit = adjust(graph)
+    assert fit
     limits = settings.initialization
     # A rough calibration shares the little that a short window shows.
     can_wait = span_s < limits.patience_s * (1 + graph.calibration.is_in_doubt) - JITTER_S
@@ -76,11 +78,9 @@ def _guessed_graph(
     graph = Graph(rig, settings, segments, level_state(up_body, gyro_bias_rad_s(biased)))
     still = settings.zero_velocity
     only_turns = still.enabled and _parallax_px(graph) < still.max_flow_px
-    p, v, up = aligned_motion(graph, only_turns)
-    levelling = tangent_basis(up).T
-    for number, R in enumerate(graph.attitudes()):
-        T_world_body = transform(levelling @ R, levelling @ p[number])
-        graph.variables.set_motion(number, T_world_body, levelling @ v[number])
+    speed_m_s = measured_speed_m_s(graph)
+    only_turns &= not speed_m_s
+    set_levelled(graph, *aligned_motion(graph, only_turns, speed_m_s))
     if only_turns:
         for number in graph.numbers[:-1]:
             graph.standstill.hold(number, still.max_flow_px / span_s)

@@ -75,6 +75,14 @@ def level_state(up_body: np.ndarray, gyro_bias_rad_s: np.ndarray) -> State:
     return State(0, T_world_body, np.zeros(3), gyro_bias_rad_s, np.zeros(3))
 
 
+def set_levelled(graph: Graph, p: np.ndarray, v: np.ndarray, up: np.ndarray) -> None:
+    """Give the keyframes positions and velocities (K, 3), and turn them so that z is `up`."""
+    levelling = tangent_basis(up).T
+    for number, R in enumerate(graph.attitudes()):
+        T_world_body = transform(levelling @ R, levelling @ p[number])
+        graph.variables.set_motion(number, T_world_body, levelling @ v[number])
+
+
 def mean_readings(segments: list[Segment]) -> tuple[np.ndarray, np.ndarray]:
     """Of the gyro and the accelerometer."""
     steps = [frame.steps for segment in segments[1:] for frame in segment]

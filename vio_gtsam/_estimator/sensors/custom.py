@@ -33,7 +33,7 @@ _AGAINST_THE_GAUGE = (
 
 
 @dataclass
-class _Entry:
+class _Added:
     """One factor, on stand-in keys for the state at its instant."""
 
     t_imu_ns: int
@@ -64,8 +64,8 @@ class CustomSensor(Sensor):
     def __init__(self, *graph: Any, gauge: Gauge) -> None:
         super().__init__(*graph)
         self._gauge = gauge
-        self._pending: deque[_Entry] = deque(maxlen=_MOST_PENDING)  # beyond the newest keyframe
-        self._entries: list[_Entry] = []
+        self._pending: deque[_Added] = deque(maxlen=_MOST_PENDING)  # beyond the newest keyframe
+        self._entries: list[_Added] = []
         self._rejected: list[int] = []
         self._recent_chi2: deque[float] = deque(maxlen=_RECENT)
         self._covariance: np.ndarray | None = None  # of the newest state, the world and its own
@@ -110,7 +110,7 @@ class CustomSensor(Sensor):
             raise InputError(f"The factor cannot be made ({gist(error)}).") from error
         if factor is None and reading:
             return
-        entry = _Entry(t_ns + offset_ns, reading, factor, state, self._probed(factor, state))
+        entry = _Added(t_ns + offset_ns, reading, factor, state, self._probed(factor, state))
         if reading or entry.t_imu_ns > newest.frame.t_imu_ns:
             self._pending.append(entry)
         elif not self._place(entry):
@@ -150,7 +150,7 @@ class CustomSensor(Sensor):
             news=(("gauge", _AGAINST_THE_GAUGE),) * warns,
         )
 
-    def _place(self, entry: _Entry) -> bool:
+    def _place(self, entry: _Added) -> bool:
         """Returns whether the window holds its instant, and it passes the test."""
         entry.place = nearest_rows(self.measurements, np.array([entry.t_imu_ns]))
         if abs(entry.place[1][0]) > REACH_S:
@@ -166,7 +166,7 @@ class CustomSensor(Sensor):
         self._entries.append(entry)
         return True
 
-    def _centre_world(self, entry: _Entry, axes: np.ndarray) -> None:
+    def _centre_world(self, entry: _Added, axes: np.ndarray) -> None:
         """The first factor on a free position may be stated a continent away from the origin."""
         for _ in range(_CENTRING_STEPS):
             error, jacobian, _ = self._linearised(entry, self.variables.values)
@@ -174,11 +174,11 @@ class CustomSensor(Sensor):
             by_shift = -jacobian[:, 16:19] @ R_world_local.T * axes
             self._gauge.shift(-np.linalg.lstsq(by_shift, error, rcond=1e-6)[0])
 
-    def _keys_of(self, entry: _Entry) -> list[int]:
+    def _keys_of(self, entry: _Added) -> list[int]:
         states = [key for number in entry.numbers for key in keys.state(number)]
         return [*states, *[keys.WORLD] * bool(entry.measured.any()), *self.calibration_keys]
 
-    def _in_local_frame(self, entry: _Entry, local: gtsam.Values) -> Linearisation:
+    def _in_local_frame(self, entry: _Added, local: gtsam.Values) -> Linearisation:
         error, jacobian, by_keyframes = self._linearised(entry, local)
         by_states = np.split(jacobian[:, :15] @ by_keyframes, len(entry.numbers), axis=1)
         blocks = [block for by_state in by_states for block in np.split(by_state, [6, 9], axis=1)]
@@ -187,7 +187,7 @@ class CustomSensor(Sensor):
         return error, blocks + [jacobian[:, 19:][:, part] for part in own]
 
     def _linearised(
-        self, entry: _Entry, local: gtsam.Values
+        self, entry: _Added, local: gtsam.Values
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The whitened error; its Jacobian by the state at its instant (15), the world (4) and
         the calibration; and that state's Jacobian by its keyframes' states."""
@@ -268,7 +268,7 @@ class CustomSensor(Sensor):
         return error, jacobian
 
 
-def _state_at(entry: _Entry, local: gtsam.Values) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _state_at(entry: _Added, local: gtsam.Values) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The pose and the velocity, and the state's Jacobian (15, 15·K) by its K keyframes'."""
     assert entry.place
     numbers = entry.numbers

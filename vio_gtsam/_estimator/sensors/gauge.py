@@ -14,14 +14,16 @@ import numpy as np
 
 from vio_gtsam._config.estimator import GaugeSettings
 from vio_gtsam._estimator.graph.measurements import Keyframe
-from vio_gtsam._estimator.graph.sensor import Sensor
-from vio_gtsam._estimator.graph.variables import Datum
+from vio_gtsam._estimator.graph.sensor import Evidence, Sensor
+from vio_gtsam._estimator.graph.variables import Covariance, Datum
 from vio_gtsam._factors import keys
 from vio_gtsam._factors.adapters import Linearisation, custom_factor
 from vio_gtsam._factors.priors import gauge_error
+from vio_gtsam._geometry import moved
 from vio_gtsam.factors import gauge_factor
 
 _SMALL_TURN_RAD = 0.01
+_EASED_M, _EASED_SHARE = 0.05, 0.04  # the largest correction in an update, and of the way since
 _LOOSE_WORLD = gtsam.noiseModel.Diagonal.Sigmas(np.array([1.0, 100.0, 100.0, 100.0]))
 # iSAM2 solves a hard constraint well, but its marginals read the constrained rows as unit noise.
 _AS_GOOD_AS_FIXED = gtsam.noiseModel.Isotropic.Sigma(4, 1e-6)
@@ -41,6 +43,9 @@ class Gauge(Sensor):
 
     After a loss of tracking the world is already chosen, and `covariance` (4, 4) says how well the
     first pose is known in it.
+
+    Fixes and wheels correct the whole way from the start, by metres at a time. With them, the
+    poses that are given out follow in small steps, and are `lag_m` behind meanwhile.
     """
 
     name = "gauge"
@@ -51,7 +56,8 @@ class Gauge(Sensor):
         noise = _AS_GOOD_AS_FIXED if settings.mode == "fixed" else gauge_noise(settings)
         if covariance is not None:
             noise = gtsam.noiseModel.Gaussian.Covariance(covariance)
-        self._has_factor = noise is not None
+        self._has_factor, self.lag_m = noise is not None, np.zeros(3)
+        self._predicted_m: np.ndarray | None = None
         self.measured = np.zeros(4, bool)  # which of its directions users' factors tell
         self._damping = gtsam.noiseModel.Isotropic.Precision(4, settings.damping_weight)
         self._T_world_first = self.variables.motion(0).pose().matrix()
@@ -80,6 +86,8 @@ class Gauge(Sensor):
 
     def take(self, keyframe: Keyframe, readings: list[Any]) -> None:
         self._tested_yaw_rad = np.inf
+        if self.settings.is_aided:
+            self._predicted_m = self._p_world_of(keyframe.number) + self.lag_m
 
     def test(self, leaving: list[int], may_wait: bool) -> bool:
         """Users' factors may turn the world farther than one linearisation reaches."""
@@ -100,6 +108,19 @@ class Gauge(Sensor):
 
     def covariance_keys(self, leaving: list[int]) -> list[int]:
         return [keys.WORLD]
+
+    def review(self, leaving: list[int], covariance: Covariance) -> Evidence:
+        self.lag_m = np.zeros(3)
+        if self._predicted_m is not None and not self.measured.any():
+            before, after = map(self._p_world_of, self.measurements.numbers[-2:])
+            step_m = _EASED_M + _EASED_SHARE * np.linalg.norm(after - before)
+            lag_m = self._predicted_m - after
+            self.lag_m = lag_m * (1 - step_m / max(np.linalg.norm(lag_m), step_m))
+        return Evidence()
+
+    def _p_world_of(self, number: int) -> np.ndarray:
+        T_world_local = self.datum.T_datum_local(self.variables.values)
+        return moved(T_world_local, self.variables.motion(number).position())
 
     def _first_pose_in_world(self, values: gtsam.Values) -> Linearisation:
         error, by_pose = gauge_error(values.atPose3(keys.pose(0)).matrix(), self._T_world_first)

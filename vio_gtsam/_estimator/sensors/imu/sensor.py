@@ -34,7 +34,7 @@ class Imu(Sensor):
         self, settings: EstimatorSettings, measurements: Measurements, variables: Variables
     ) -> None:
         super().__init__(settings, measurements, variables)
-        self.noise = ImuNoiseModel(variables.rig.imu, settings.imu)
+        self.noise = ImuNoiseModel(variables.rig.imu, settings.imu, settings.is_aided)
         self._between: dict[int, CalibratedImu] = {}  # by the later keyframe's number
         self._unjudged: dict[int, np.ndarray] = {}  # the densities that they were made with
 
@@ -121,6 +121,8 @@ class Imu(Sensor):
         limit_m_s = self.velocity_sigma_limit_m_s(
             _MAX_VELOCITY_SIGMA_M_S, _MAX_VELOCITY_SIGMA_SHARE
         )
+        if self.settings.gnss.enabled:  # the next fix can mend what a new start could not
+            limit_m_s = _MAX_VELOCITY_SIGMA_SHARE * _FASTEST_M_S
         _require("the velocity's sigma", np.sqrt(sigma_m_s), limit_m_s, "m/s")
         _require("the gyro bias", np.linalg.norm(bias.gyroscope()), _MAX_GYRO_BIAS_RAD_S, "rad/s")
         accel_bias = np.linalg.norm(bias.accelerometer())

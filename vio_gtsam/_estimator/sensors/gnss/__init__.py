@@ -1,0 +1,1 @@
+"""A satellite receiver: its fixes, their errors, and the place of the window on the Earth."""

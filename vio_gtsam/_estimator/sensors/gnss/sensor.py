@@ -1,0 +1,307 @@
+"""Fixes as factors, each at its own instant."""
+
+from collections import deque
+from dataclasses import dataclass, replace
+from itertools import compress
+from typing import Any, NamedTuple
+
+import gtsam
+import numpy as np
+
+from vio_gtsam._estimator.graph.calibration import CalibrationVariable
+from vio_gtsam._estimator.graph.instants import REACH_S, instants_at, nearest_rows
+from vio_gtsam._estimator.graph.measurements import Keyframe
+from vio_gtsam._estimator.graph.sensor import Evidence, PathShape, Rows, Sensor
+from vio_gtsam._estimator.graph.variables import Covariance, EarthDatum
+from vio_gtsam._estimator.sensors.gnss.errors import ReceiverErrors, carried_over, stated_sigmas_m
+from vio_gtsam._estimator.sensors.gnss.heading import align, yaw_sigma_rad
+from vio_gtsam._estimator.sensors.gnss.place import Place, in_enu, origin_at
+from vio_gtsam._factors import keys
+from vio_gtsam._factors.aiding import fix_residual, level_twists
+from vio_gtsam._geometry import UP, adjoint, exp_so3, rotated, transform, transposed
+from vio_gtsam.sensors import GnssFix
+
+_ANTENNA_SIGMA_M, _GUESSED_ANTENNA_SIGMA_M, _DELAY_SIGMA_S = 0.7, 0.3, 0.15
+_GATE_CHI2, _HEIGHT_GATE_CHI2 = 18.0, 12.0
+_FEWEST_FIXES, _MOST_UNPLACED, _UNPLACED_APART_NS = 4, 120, 4 * 10**8
+_MAX_YAW_SIGMA_RAD, _MOST_SCALE_ERROR = 0.2, 1.6
+_PATIENCE_S = 4.0, 20.0  # for fixes to overrule the estimate: the least, and the most
+_GUIDING_S, _MISFIT_S = 3.0, 5.0
+_LOOSE = np.array([2.0, 20.0, 20.0, 20.0])  # the prior on a closed form, in its sigmas
+_FOUND = "located", "The heading is known, and poses are placed on the Earth from here on."
+_OVERRULED = (
+    "fixes",
+    "The fixes have disagreed with the position on the Earth, but agree with each other and "
+    "with the path's shape. They are followed from here on.",
+)
+
+
+class _Used(NamedTuple):
+    """A fix as a factor."""
+
+    t_ns: int
+    p_enu_m: np.ndarray
+    datum: EarthDatum
+    error_key: int
+    sigmas_m: np.ndarray
+
+
+@dataclass
+class _Unplaced:
+    """A fix from before the Earth is found, or one that has disagreed with it."""
+
+    fix: GnssFix
+    p_local_m: np.ndarray  # of the antenna, as the window last had it
+
+
+class Gnss(Sensor):
+    name, measurement, has_settings = "gnss", GnssFix, True
+
+    def __init__(self, *graph: Any) -> None:
+        super().__init__(*graph)
+        self.errors = ReceiverErrors()
+        self._previous: list[GnssFix] = []  # the last that was judged
+        self._new: list[GnssFix] = []
+        self._covariance: Covariance | None = None
+        self._forget()
+
+    @staticmethod
+    def is_plausible(reading: GnssFix) -> bool:
+        variances = np.diagonal(reading.covariance_enu)
+        is_on_earth = abs(reading.latitude_deg) <= 90 and abs(reading.longitude_deg) <= 360
+        has_sigmas = ((variances >= 0) & (variances < 1e12)).all()
+        return bool(is_on_earth and has_sigmas and not abs(reading.altitude_m) > 1e5)
+
+    def calibration(self) -> list[CalibrationVariable]:
+        guess_m = self.settings.gnss.antenna_m
+        sigma_m = _GUESSED_ANTENNA_SIGMA_M if guess_m else _ANTENNA_SIGMA_M
+        return [
+            CalibrationVariable("antenna", guess_m or np.zeros(3), sigma_m, "m"),
+            CalibrationVariable("fix delay", 0.0, _DELAY_SIGMA_S, "ms"),
+        ]
+
+    def earth(self) -> EarthDatum | None:
+        return self.place.datum
+
+    def take(self, keyframe: Keyframe, readings: list[GnssFix]) -> None:
+        self._new += readings
+
+    def path_shape(self, headings_rad: np.ndarray) -> PathShape | None:
+        fixes = _spaced(self._held(self._new))
+        if len(fixes) < _FEWEST_FIXES - 1:
+            return None
+        paths_m = in_enu(fixes, origin_at(fixes[0])) @ exp_so3(headings_rad[:, None] * UP)
+        t_ns = np.array([fix.t_ns for fix in fixes])
+        return PathShape(t_ns, paths_m, self.errors.level_covariance(fixes))
+
+    def begin(self) -> None:
+        for key in self.place.keys:
+            self.variables.values.erase(key)
+        self._forget()
+        self._judge(self._held(self._new))
+
+    def test(self, leaving: list[int], may_wait: bool) -> bool:
+        if not self._covariance:  # the start has moved its window since `begin`
+            self.begin()
+        else:
+            self._judge(self._held(self._new))
+            p_local_m = self.variables.motion(self.measurements.numbers[-1]).position()
+            if self.place.datum and self.place.datum.key in self._covariance.columns:
+                self.place.move_origin(p_local_m, self._covariance)
+            self._new = []
+        return True
+
+    def select(self, leaving: list[int]) -> list[int]:
+        self._used = self._held(self._used)
+        rows, _ = self._rows_of(self._used)
+        self._staying = [*compress(self._used, ~self.measurements.resting_on(leaving, rows))]
+        needed = (key for entry in self._staying for key in (entry.datum.key, entry.error_key))
+        return self.place.release(needed) if leaving else []
+
+    def factors(self, leaving: list[int]) -> list[gtsam.NonlinearFactor]:
+        fixes = self.linear_factors(self._linearised(self._used), leaving) if self._used else []
+        return super().factors(leaving) + fixes
+
+    def covariance_keys(self, leaving: list[int]) -> list[int]:
+        return self.place.newest_keys
+
+    def review(self, leaving: list[int], covariance: Covariance) -> Evidence:
+        evidence, self._evidence = self._evidence, Evidence()
+        self._covariance, self._used, self._new = covariance, self._staying, []
+        if not self.place.epoch:
+            return evidence
+        if evidence.used and self._previous:
+            lasting_m = self.variables.values.atVector(self.place.epoch.key)
+            self.errors.learn_lasting(lasting_m, stated_sigmas_m(self._previous[0]))
+        since_s = (self.measurements.keyframes[-1].frame.t_imu_ns - self._good_ns) * 1e-9
+        is_off = self._disagreed_s > _MISFIT_S and bool(evidence.rejected)
+        misfit = "The fixes and the odometry disagree" * is_off
+        return replace(evidence, guides=since_s < _GUIDING_S, misfit=misfit)
+
+    def _forget(self) -> None:
+        self.place, self._stored = Place(self.variables, self.store), []
+        self._used: list[_Used] = []
+        self._unplaced: deque[_Unplaced] = deque(maxlen=_MOST_UNPLACED)
+        self._agreeing_since_ns = self._good_ns = 0
+        self._evidence = Evidence()
+
+    @property
+    def _disagreed_s(self) -> float:
+        unplaced = self._unplaced
+        return (unplaced[-1].fix.t_ns - unplaced[0].fix.t_ns) * 1e-9 if unplaced else 0.0
+
+    def _judge(self, fixes: list[GnssFix]) -> None:
+        """A gate that trusts a wrong state would reject good fixes for ever. So those that fail it
+        are kept, and win if they agree for as long as the others had."""
+        if not fixes:
+            return
+        if self.place.datum:
+            fixes = self._gated(fixes)
+        earlier = [each.fix for each in self._unplaced][-1:]
+        self._unplaced.extend(_Unplaced(f, UP) for f in _spaced(earlier + fixes)[len(earlier) :])
+        if held := self._held([*self._unplaced], lambda each: each.fix.t_ns):
+            for each, p_m in zip(held, self._antenna_m([e.fix for e in held]), strict=True):
+                each.p_local_m = p_m
+        agreed_s = (self._good_ns - self._agreeing_since_ns) * 1e-9
+        is_due = not self.place.datum or self._disagreed_s > np.clip(agreed_s, *_PATIENCE_S)
+        if is_due and len(self._unplaced) >= _FEWEST_FIXES:
+            self._find_earth()
+
+    def _gated(self, fixes: list[GnssFix]) -> list[GnssFix]:
+        """Uses those that lie where they were predicted. Returns the others since the last such."""
+        datum, epoch, covariance = self.place.datum, self.place.epoch, self._covariance
+        assert datum and epoch and covariance
+        known, values = self._held(self._previous), self.variables.values
+        every, self._previous = known + fixes, fixes[-1:]
+        t_ns, stated_m = np.array([f.t_ns for f in every]), np.array([*map(stated_sigmas_m, every)])
+        p_enu_m, unit_m = in_enu(every, datum.origin), np.ones(3)
+        rows = self._linearised(
+            [_Used(t, p, datum, epoch.key, unit_m) for t, p in zip(t_ns, p_enu_m, strict=True)]
+        )
+        self.errors.learn_white(t_ns, rows.error, stated_m, covariance.speed_sigma_m_s)
+        predicted = self._predicted_covariance(rows, t_ns, covariance)
+
+        lasting_m = self.errors.lasting_m(stated_m)
+        kept, added_m = carried_over(epoch.sigmas_m, lasting_m, np.abs(t_ns - epoch.t_ns) * 1e-9)
+        surprise_m = rows.error + (kept - 1) * values.atVector(epoch.key)
+        white_m = self.errors.white_m(stated_m, self._speed_m_s)
+        spread = predicted + (white_m**2 + added_m**2)[:, None] * np.eye(3)
+        level_m = surprise_m[:, :2]
+        chi2 = (level_m * rotated(np.linalg.inv(spread[:, :2, :2]), level_m)).sum(1)
+        # Heights are the worst part of a fix, and no reason to lose the rest of it.
+        is_high = surprise_m[:, 2] ** 2 > _HEIGHT_GATE_CHI2 * spread[:, 2, 2]
+        doubts_m = np.outer(is_high * surprise_m[:, 2], UP)
+        passes = (chi2 < _GATE_CHI2) & (np.arange(len(every)) >= len(known))
+        self._use([*compress(every, passes)], p_enu_m[passes], doubts_m[passes])
+        rejected = t_ns[len(known) :][~passes[len(known) :]].tolist()
+        self._evidence = replace(self._evidence, rejected=tuple(rejected))
+        return [fix for fix in fixes if fix.t_ns > self._good_ns]
+
+    def _predicted_covariance(
+        self, rows: Rows, t_ns: np.ndarray, covariance: Covariance
+    ) -> np.ndarray:
+        """(n, 3, 3) of the errors, as the last update's newest keyframe is carried on to them."""
+        pose, velocity, _ = keys.state(covariance.newest)
+        T, by_twist = self.variables.values.atPose3(pose).matrix(), rows.by_twists.sum(2)
+        ahead_s = (t_ns - self.measurements.own_row(covariance.newest)["t_imu_ns"]) * 1e-9
+        by_pose = by_twist @ adjoint(T[:3, :3], T[:3, 3] - rows.origin_m)
+        by_velocity = by_twist[..., 3:] * ahead_s[:, None, None]
+        J = np.dstack([by_pose, by_velocity, *rows.by_variable.values()])
+        return J @ covariance.of(pose, velocity, *rows.by_variable) @ transposed(J)
+
+    def _use(self, fixes: list[GnssFix], p_enu_m: np.ndarray, doubts_m: np.ndarray) -> None:
+        if not fixes:
+            return
+        assert self.place.datum
+        for fix, p_m, sigmas_m in zip(
+            fixes,
+            p_enu_m,
+            np.hypot(self.errors.factor_sigmas_m(fixes, self._speed_m_s), doubts_m),
+            strict=True,
+        ):
+            epoch = self.place.epoch_at(fix.t_ns, self.errors.lasting_m(stated_sigmas_m(fix)))
+            self._used.append(_Used(fix.t_ns, p_m, self.place.datum, epoch.key, sigmas_m))
+        if fixes[0].t_ns - self._good_ns > _PATIENCE_S[1] * 1e9:
+            self._agreeing_since_ns = fixes[0].t_ns
+        self._good_ns = max(self._good_ns, fixes[-1].t_ns)
+        self._unplaced.clear()
+        self._evidence = replace(self._evidence, used=tuple(fix.t_ns for fix in fixes))
+
+    def _find_earth(self) -> None:
+        fixes = [each.fix for each in self._unplaced]
+        p_local_m = np.array([each.p_local_m for each in self._unplaced])
+        stated_m, origin = np.array([*map(stated_sigmas_m, fixes)]), origin_at(fixes[-1])
+        p_enu_m, old = in_enu(fixes, origin), self.place.datum
+        if not (fit := align(p_local_m, p_enu_m, float(np.median(stated_m[:, :2])))):
+            return
+        if not old:
+            t_ns = np.array([fix.t_ns for fix in fixes])
+            self.errors.learn_white(t_ns, fit.errors_m, stated_m, 0.0, is_all=True)
+        good = [*compress(fixes, fit.inlier)]
+        if not fit.inlier[-1] or not self._held(good):
+            return
+        yaw_rad = fit.yaw_rad
+        sigma_rad = yaw_sigma_rad(p_local_m[fit.inlier], self.errors.level_covariance(good))
+        if sigma_rad > _MAX_YAW_SIGMA_RAD and old and self._covariance:  # the rig is at rest
+            yaw_rad = self.variables.values.atVector(old.key)[0]
+            sigma_rad = np.sqrt(self._covariance.of(old.key)[0, 0])
+        elif sigma_rad > _MAX_YAW_SIGMA_RAD or abs(np.log(fit.scale)) > np.log(_MOST_SCALE_ERROR):
+            return
+        sigmas = np.append(max(sigma_rad, 0.02), self.errors.lasting_m(stated_m[-1]) + 0.5)
+        self.place.begin(origin, p_local_m[-1], yaw_rad, _LOOSE * sigmas)
+        held = self._held(good)
+        self._use(held, in_enu(held, origin), np.zeros(3))
+        self._evidence = replace(self._evidence, news=(_OVERRULED if old else _FOUND,))
+        self._agreeing_since_ns = good[0].t_ns
+
+    @property
+    def _speed_m_s(self) -> float:
+        v = self.variables.values.atVector(keys.velocity(self.measurements.numbers[-1]))
+        return float(np.linalg.norm(v))
+
+    def _rows_of(self, items: list[Any], t_ns_of: Any = None) -> tuple[np.ndarray, np.ndarray]:
+        t_ns = np.array([t_ns_of(item) if t_ns_of else item.t_ns for item in items], np.int64)
+        delay_s = self.variables.values.atVector(self.calibration_keys[1])[0]
+        return nearest_rows(self.measurements, t_ns - round(delay_s * 1e9))
+
+    def _held(self, items: list[Any], t_ns_of: Any = None) -> list[Any]:
+        """Those whose instants lie in the window."""
+        return items and [*compress(items, np.abs(self._rows_of(items, t_ns_of)[1]) < REACH_S)]
+
+    def _antenna_m(self, fixes: list[GnssFix]) -> np.ndarray:
+        values = self.variables.values
+        body = instants_at(*self._rows_of(fixes), self.measurements.numbers, values)
+        return body.p + body.R @ values.atVector(self.calibration_keys[0])
+
+    def _linearised(self, entries: list[_Used]) -> Rows:
+        """The datum's yaw turns about its first origin. That keeps the gauge in the nullspace."""
+        values, numbers = self.variables.values, self.measurements.numbers
+        antenna, delay = self.calibration_keys
+        body = instants_at(*self._rows_of(entries), numbers, values)
+        origin_m, datums = body.p[-1], {entry.datum.key: entry.datum for entry in entries}
+        T_of = {key: datum.T_datum_local(values) for key, datum in datums.items()}
+        T_enu_near = np.array([T_of[e.datum.key] for e in entries]) @ transform(np.eye(3), origin_m)
+        measured_m = np.array([e.p_enu_m - values.atVector(e.error_key) for e in entries])
+        fixes = fix_residual(
+            body.R, body.p - origin_m, T_enu_near, values.atVector(antenna), measured_m
+        )
+        by_delay = -rotated(T_enu_near[:, :3, :3], body.v)[..., None]
+        by_variable = {antenna: fixes.by_antenna, delay: by_delay}
+        own_keys = np.array([(e.datum.key, e.error_key) for e in entries])[..., None, None]
+        for key, datum in datums.items():
+            by_datum = -fixes.by_twist @ level_twists(datum.first_p_local_m - origin_m)
+            by_variable[key] = by_datum * (own_keys[:, 0] == key)
+        for key in dict.fromkeys(entry.error_key for entry in entries):
+            by_variable[key] = np.eye(3) * (own_keys[:, 1] == key)
+        by_twists = fixes.by_twist[:, :, None] * body.by_keyframe(len(numbers))[:, None, :, None]
+        sigmas_m = np.array([entry.sigmas_m for entry in entries])
+        return Rows(fixes.error, by_twists, origin_m, by_variable, 1 / sigmas_m)
+
+
+def _spaced(fixes: list[GnssFix]) -> list[GnssFix]:
+    """Enough of them for a closed form."""
+    kept = fixes[:1]
+    for fix in fixes[1:]:
+        if fix.t_ns - kept[-1].t_ns >= _UNPLACED_APART_NS:
+            kept.append(fix)
+    return kept

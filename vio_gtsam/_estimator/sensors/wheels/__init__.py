@@ -1,0 +1,1 @@
+"""A wheeled vehicle: its speed, its yaw rate, and that it neither slides nor lifts off."""
