@@ -2,15 +2,13 @@
 
 import numpy as np
 import pytest
-from laps import LAP_S, error_between, lap_config, loop_errors, pose_at, streamed
+from laps import LAP_S, error_between, lap_config, loop_errors, pose_at, streamed, walk_config
 
 import vio_gtsam
-from vio_gtsam._geometry import exp_so3, inverse, transform
+from vio_gtsam._geometry import inverse
 from vio_gtsam._mapping.pose_graph import PoseGraph
 from vio_gtsam._mapping.storage import load_map
-from vio_gtsam._pipeline.outputs.rows import as_tum
 from vio_gtsam.cameras import Equidistant
-from vio_gtsam.sensors import Trajectory
 
 
 def test_the_second_lap_is_tied_to_the_first(lap):
@@ -74,6 +72,8 @@ def test_a_later_recording_is_placed_in_the_map_and_extends_it(lap, tmp_path):
     old, new = load_map(result.folder), load_map(tmp_path / "both")
     assert [p.jpeg for p in new.places[: len(old.places)]] == [p.jpeg for p in old.places]
     assert len(new.keyframes) > len(old.keyframes)
+    assert len(new.places) <= len(old.places) + 2  # it went the same way again
+    assert len(new.p_map_m) < 1.2 * len(old.p_map_m)
     then = pose_at(result.map.refined, new.keyframes.t_ns[-1])
     assert np.less(error_between(then, new.keyframes.T_world_body[-1]), [0.03, 0.3]).all()
 
@@ -88,15 +88,7 @@ def test_the_map_of_another_room_is_not_matched(lap, caplog):
 
 
 def test_a_wallpaper_that_repeats_closes_no_loop(tmp_path):
-    """The texture repeats every 10.24 m, so whole views of a long walk have exact twins."""
-    t_s = np.arange(0, 14, 0.02)
-    x_m = 1.3 * t_s + 0.15 * np.sin(3 * t_s)
-    R = exp_so3(np.outer(0.1 * np.sin(2 * t_s), [1, 0, 0]) - np.array([np.pi / 2, 0, 0]))
-    path = transform(R, np.column_stack([x_m, 0.1 * np.sin(2.3 * t_s), 0.1 * np.sin(4 * t_s)]))
-    walk = Trajectory((t_s * 1e9).astype(np.int64), path)
-    (tmp_path / "walk.tum").write_text(as_tum(walk, np.eye(4)))
-    changes = {"dataset.groundtruth": tmp_path / "walk.tum", "simulation.duration_s": 13}
-    config = lap_config(tmp_path / "rig", changes | {"mapping.refine": False, "smoother.window": 4})
+    config = walk_config(tmp_path, 1.3, 13, {"mapping.refine": False})
 
     def far_loops():
         loops = vio_gtsam.run(config).map.loops

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,13 +12,11 @@ from laps import SMALL_CAMERA, error_between
 
 import vio_gtsam
 from vio_gtsam._config.simulation import SimulationSettings
-from vio_gtsam._frontend.pyramid import build_pyramid
-from vio_gtsam._frontend.reduction import Reduction
-from vio_gtsam._mapping.descriptors import describe
+from vio_gtsam._mapping.descriptors import pattern_rad
 from vio_gtsam._mapping.locating import guess_pose, locate
-from vio_gtsam._mapping.places import Sight
+from vio_gtsam._mapping.sights import Sight
 from vio_gtsam._mapping.storage import load_map, save_map
-from vio_gtsam._mapping.viewpoint import Viewpoint
+from vio_gtsam._mapping.viewpoint import Shot, Viewpoint
 from vio_gtsam._simulation.rigs import built_in_rig
 from vio_gtsam.sensors import Camera
 
@@ -27,15 +26,13 @@ STORED = Path(__file__).with_name("stored_map")
 def test_the_stored_map_still_locates_an_image():
     first, second = load_map(STORED).places
     camera = Camera(SMALL_CAMERA, built_in_rig(SimulationSettings()).cameras[0].T_body_cam)
-    image, T_map_body = second.image(), second.T_map_body
-    pyramid, up_cam = build_pyramid(image), (T_map_body @ camera.T_body_cam)[2, :3]
-    descriptors = describe(pyramid, SMALL_CAMERA, second.uv_px, up_cam)
-    assert np.unpackbits(descriptors ^ second.descriptors).mean() < 0.03
+    assert second.pattern_rad == pytest.approx(pattern_rad(SMALL_CAMERA.focal_px), rel=0.1)
+    anew = replace(second, pattern_rad=1.0).described(pattern_rad(SMALL_CAMERA.focal_px))
+    assert np.unpackbits(anew.descriptors ^ second.descriptors).mean() < 0.03
 
-    viewpoint = Viewpoint(camera, np.zeros(3), np.zeros(3), 0.0, 0.0)
-    sight = Sight(
-        image, Reduction(1), pyramid, viewpoint, second.landmark_id, second.uv_px, descriptors
-    )
+    viewpoint, T_map_body = Viewpoint(camera, np.zeros(3), np.zeros(3), 0.0, 0.0), second.T_map_body
+    seen = anew.landmark_id, anew.uv_px, anew.descriptors, anew.pattern_rad
+    sight = Sight(Shot(0, 0), second.image(), viewpoint, *seen)
     guess = guess_pose(first, first.T_map_body, sight, T_map_body[:3, :3])
     fix = locate(first, first.T_map_body, sight, guess)
     assert np.less(error_between(fix.T_map_body, T_map_body), [0.03, 0.3]).all()
@@ -55,7 +52,8 @@ def edit_array(folder, name, change):
 DAMAGES = {
     "is not a map": lambda f: (f / "map.json").unlink(),
     "map.json is not JSON": lambda f: (f / "map.json").write_text("{"),
-    "has format 2": lambda f: edit_index(f, format_version=2),
+    "has format 3": lambda f: edit_index(f, format_version=3),
+    "lacks place_pattern_rad": lambda f: edit_index(f, format_version=2),
     "map.npz cannot be read": lambda f: (f / "map.npz").unlink(),
     "checksum": lambda f: (f / "map.npz").write_bytes((f / "map.npz").read_bytes()[:-99]),
     "patches_m is out of range": lambda f: edit_array(f, "patches_m", lambda a: a * np.nan),

@@ -88,6 +88,10 @@ def _mapping(mapping: dict[str, Any] | None) -> Iterator[str]:
     if mapping["placed"]:
         found += f"; placed in the loaded map after {mapping['placed_s']:.2f} s"
     yield found + "; NOT PLACED in the loaded map" * (mapping["placed"] is False)
+    for at_s in mapping["placed_anew_s"][-1:]:
+        yield f"PLACED ANEW at {at_s:.1f} s; earlier corrected poses may be at another place"
+    if doubt := mapping["placement_doubt"]:
+        yield f"PLACEMENT IN DOUBT. {doubt}"
     refinement = mapping["refinement"]
     effort = "iterations" in refinement and " in {iterations} steps, {cpu_s:.1f} s"
     yield f"refinement {refinement['outcome']}{(effort or '').format(**refinement)}"

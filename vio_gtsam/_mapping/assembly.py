@@ -1,5 +1,7 @@
 """From the mapper and its refinement to a map, and to a pose for every frame."""
 
+import logging
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -7,62 +9,91 @@ import numpy as np
 
 from vio_gtsam._config.schema import Config
 from vio_gtsam._errors import EstimationError, InputError
-from vio_gtsam._geometry import exp_so3, inverse, log_so3, moved, transform, transposed
+from vio_gtsam._geometry import (
+    exp_so3,
+    inverse,
+    level_transform,
+    log_so3,
+    moved,
+    transform,
+    transposed,
+)
 from vio_gtsam._mapping.mapper import Mapper
-from vio_gtsam._mapping.places import Place
+from vio_gtsam._mapping.places import OwnPlace
 from vio_gtsam._mapping.refinement import Refinement, refine_or_warn
 from vio_gtsam._mapping.storage import Map, check_replaceable, load_map, save_map
 from vio_gtsam._mapping.viewpoint import Viewpoint
-from vio_gtsam.sensors import Trajectory
+from vio_gtsam._mapping.world import in_frame
+from vio_gtsam.sensors import State, Trajectory
+
+_log = logging.getLogger("vio_gtsam")
 
 
-def refined_places(mapper: Mapper, refinement: Refinement) -> list[tuple[Place, Viewpoint]]:
-    """The run's own places, moved to their refined poses and landmarks."""
-    frames, found = {k.node: k.frames[-1] for k in mapper.keyframes}, []
-    for node, place in sorted(mapper.own_places().items()):
-        if state := refinement.states.get(node):
-            viewpoint = Viewpoint.of(refinement.rig, frames[node], state)
-            if refined := place.with_landmarks(refinement.landmarks[node], viewpoint, state):
-                found.append((refined, viewpoint))
+def refined_places(places: Sequence[OwnPlace], refinement: Refinement) -> list[OwnPlace]:
+    """Moved to their refined poses and landmarks."""
+    found = []
+    for own in places:
+        if state := refinement.states.get(node := own.keyframe.node):
+            viewpoint = Viewpoint.of(refinement.rig, own.shot, own.keyframe.frames, state)
+            if place := own.place.with_landmarks(refinement.landmarks[node], viewpoint, state):
+                found.append(replace(own, viewpoint=viewpoint, place=place))
     return found
 
 
+def keyframe_states(mapper: Mapper, refinement: Refinement | None) -> dict[int, State]:
+    """In the map, by node: as refined, or else as the pose graph has them."""
+    newest, states = mapper.keyframes[-1], {}
+    T_map_graph = mapper.T_map_own(newest, mapper.pose_of(newest))
+    for each in mapper.keyframes:
+        T_map_steady = level_transform(T_map_graph @ mapper.pose_of(each), each.state.T_world_body)
+        states[each.node] = in_frame(T_map_steady, each.state)
+    return states | (refinement.states if refinement else {})
+
+
 def map_of(mapper: Mapper, refinement: Refinement | None) -> Map:
-    """As refined, or else as the pose graph has it. It extends a map that the run is placed in."""
-    poses = {keyframe.node: mapper.pose_of(keyframe) for keyframe in mapper.keyframes}
+    """A map that the run is placed in gains only the new places, and their landmarks."""
+    poses = {node: x.T_world_body for node, x in keyframe_states(mapper, refinement).items()}
+    loaded, new = mapper.loaded if mapper.is_in_loaded_map else None, mapper.new_places()
     if refinement:
-        poses |= {node: state.T_world_body for node, state in refinement.states.items()}
-        places = [place for place, _ in refined_places(mapper, refinement)]
+        places = [own.place for own in refined_places(new, refinement)]
+    else:
+        places = [replace(own.place, T_map_body=poses[own.keyframe.node]) for own in new]
+    if refinement and not loaded:
         groups = {id(each): each for each in refinement.landmarks.values()}.values()
         ids, points_m = [g.track_id for g in groups], [g.p_world_m for g in groups]
     else:
-        places = [replace(p, T_map_body=poses[n]) for n, p in sorted(mapper.own_places().items())]
         ids = [place.landmark_id for place in places]
         points_m = [moved(place.T_map_body, place.p_body_m) for place in places]
-    track_id, rows = np.unique(np.concatenate([np.empty(0, np.int64), *ids]), return_index=True)
+    rows = np.unique(np.concatenate([np.empty(0, np.int64), *ids]), return_index=True)[1]
     p_map_m = np.concatenate([np.empty((0, 3)), *points_m])[rows]
     t_ns = np.array([keyframe.state.t_ns for keyframe in mapper.keyframes], np.int64)
     T_map_body = np.reshape([*poses.values()], (-1, 4, 4))
-    if not (loaded := mapper.loaded) or mapper.T_map_world is None:
+    if not loaded:
         return Map(Trajectory(t_ns, T_map_body), p_map_m, tuple(places))
     keyframes = Trajectory(
         np.append(loaded.keyframes.t_ns, t_ns),
         np.concatenate([loaded.keyframes.T_world_body, T_map_body]),
     )
-    return Map(
-        keyframes, np.vstack([loaded.p_map_m, p_map_m[track_id >= 0]]), (*loaded.places, *places)
-    )
+    return Map(keyframes, np.vstack([loaded.p_map_m, p_map_m]), (*loaded.places, *places))
+
+
+def reviewed_placement(mapper: Mapper) -> str:
+    """Warns of what the whole run shows of its place in the loaded map. Returns the doubt."""
+    events, doubt = mapper.review_placement()
+    for message in [*(event.message for event in events), *[doubt] * bool(doubt)]:
+        _log.warning("At the end: %s", message)
+    return doubt
 
 
 def refine_and_save(mapper: Mapper, config: Config, folder: Path) -> None:
     if not mapper.keyframes:
         raise EstimationError("There is no keyframe for a map yet; wait for a pose.")
     check_replaceable(folder)
-    _check_extends(mapper, folder)
+    _check_extends(mapper, folder, reviewed_placement(mapper))
     save_map(map_of(mapper, refine_or_warn(mapper, config)), folder)
 
 
-def _check_extends(mapper: Mapper, folder: Path) -> None:
+def _check_extends(mapper: Mapper, folder: Path, doubt: str) -> None:
     """If the folder holds the loaded map, saving there must lose nothing of what it holds."""
     if not (loaded := mapper.loaded):
         return
@@ -76,6 +107,11 @@ def _check_extends(mapper: Mapper, folder: Path) -> None:
         raise InputError(
             f"{folder} holds the loaded map. The rig has not been placed in it, so saving would "
             "replace that map and not extend it. Save to another folder."
+        )
+    if doubt:
+        raise InputError(
+            f"{folder} holds the loaded map, and the rig's place in it is in doubt. {doubt} "
+            "Save to another folder."
         )
     if not np.isin(there.t_ns[count:], [each.state.t_ns for each in mapper.keyframes]).all():
         raise InputError(

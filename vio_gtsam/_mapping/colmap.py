@@ -1,4 +1,4 @@
-"""The places as a COLMAP text model in metres, with images of an ideal pinhole camera.
+"""The places as a COLMAP text model in metres, with images of ideal pinhole cameras.
 
 Splatting and NeRF tools take few lens models and no rolling shutter, so both are taken out.
 """
@@ -13,7 +13,7 @@ import numpy as np
 
 from vio_gtsam._drafts import replacing
 from vio_gtsam._geometry import inverse, moved
-from vio_gtsam._mapping.places import Place
+from vio_gtsam._mapping.places import OwnPlace, Place
 from vio_gtsam._mapping.viewpoint import Viewpoint
 from vio_gtsam.cameras import RadialTangential
 from vio_gtsam.sensors import CameraModel
@@ -24,19 +24,25 @@ _HALF_PIXEL = 0.5  # COLMAP counts from the image's corner, not from the first p
 _ZOOMS = 1.01 ** np.arange(100)
 
 
-def write_colmap(places: Sequence[tuple[Place, Viewpoint]], folder: Path) -> None:
-    """`folder`/images/place-<t_ns>.jpg, and the model in `folder`/sparse/0, if there are places."""
+def write_colmap(places: Sequence[OwnPlace], folder: Path) -> None:
+    """Images in `folder`/images, and the model in `folder`/sparse/0, if there are places.
+
+    The first camera's images are named place-<t_ns>.jpg, and the others' place-<t_ns>-cam<n>.jpg.
+    """
     if not places:
         return
-    pinhole = _pinhole_within(places[0][1].camera.model)
+    models = {own.shot.camera: own.viewpoint.camera.model for own in places}
+    pinholes = {camera: _pinhole_within(models[camera]) for camera in sorted(models)}
     images: list[str] = []
     points: dict[int, tuple[int, np.ndarray, int]] = {}  # by landmark: its number, position, grey
     seen: defaultdict[int, list[tuple[int, int, float]]] = defaultdict(list)  # image, row, error
     with replacing(folder) as draft:
         for name in "images", "sparse/0":
             (draft / name).mkdir(parents=True)
-        for image_id, (place, viewpoint) in enumerate(places, 1):
-            image, name = _resampled(place, viewpoint, pinhole), f"place-{place.t_ns}.jpg"
+        for image_id, own in enumerate(places, 1):
+            place, viewpoint, (camera, t_ns) = own.place, own.viewpoint, own.shot
+            pinhole, name = pinholes[camera], f"place-{t_ns}{f'-cam{camera}' * bool(camera)}.jpg"
+            image = _resampled(place, viewpoint, pinhole)
             coloured = cv2.cvtColor(image, cv2.COLOR_GRAY2BGR)  # as splatting tools expect
             jpeg = cv2.imencode(".jpg", coloured, [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY])[1]
             (draft / "images" / name).write_bytes(jpeg.tobytes())
@@ -54,14 +60,13 @@ def write_colmap(places: Sequence[tuple[Place, Viewpoint]], folder: Path) -> Non
             for row, (landmark, error_px) in enumerate(zip(ids, errors_px.tolist(), strict=True)):
                 seen[landmark].append((image_id, row, error_px))
             x, y, z, w = gtsam.Rot3(T_cam_map[:3, :3]).toQuaternion().coeffs()
-            images.append(f"{image_id} {_numbers([w, x, y, z, *T_cam_map[:3, 3]])} 1 {name}")
+            pose = _numbers([w, x, y, z, *T_cam_map[:3, 3]])
+            images.append(f"{image_id} {pose} {camera + 1} {name}")
             pixels = zip(uv_px + _HALF_PIXEL, ids, strict=True)
             images.append(" ".join(f"{u:.3f} {v:.3f} {points[i][0]}" for (u, v), i in pixels))
 
-        width, height = pinhole.size_px
-        intrinsics = _numbers([pinhole.fx, pinhole.fy, width / 2, height / 2])
         files = {
-            "cameras.txt": [f"1 PINHOLE {width} {height} {intrinsics}"],
+            "cameras.txt": [_camera_line(*each) for each in pinholes.items()],
             "images.txt": images,
             "points3D.txt": [_point_line(*point, seen[i]) for i, point in points.items()],
         }
@@ -100,6 +105,12 @@ def _resampled(place: Place, viewpoint: Viewpoint, pinhole: RadialTangential) ->
     fine = cv2.resize(coarse, None, fx=_GRID_PX, fy=_GRID_PX)[_GRID_PX:, _GRID_PX:]
     x_px, y_px = cv2.split(fine[:height, :width])
     return cv2.remap(place.image(), x_px, y_px, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+
+
+def _camera_line(camera: int, pinhole: RadialTangential) -> str:
+    width, height = pinhole.size_px
+    intrinsics = _numbers([pinhole.fx, pinhole.fy, width / 2, height / 2])
+    return f"{camera + 1} PINHOLE {width} {height} {intrinsics}"
 
 
 def _point_line(

@@ -8,11 +8,11 @@ import cv2
 import numpy as np
 
 from vio_gtsam._frontend.pyramid import Pyramid
-from vio_gtsam._geometry import tangent_basis, unit
-from vio_gtsam.sensors import CameraModel
+from vio_gtsam._geometry import tangent_basis, transposed, unit
 
 DESCRIPTOR_BYTES = 32
 MIN_MATCHES = 6
+STENCIL_PX = np.array([[0.0, 0.0], [1.0, 0.0], [0.0, 1.0]])  # a pixel and two of its neighbours
 _SAMPLES = 128
 _RADIUS_RAD, _LEAST_RADIUS_PX = 0.04, 14.0
 _RADIUS_AT_LEVEL_PX = 8.0  # the pattern is read from the level at which it is about this large
@@ -38,27 +38,40 @@ def _pattern() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 _POINTS, _FIRST, _SECOND = _pattern()
 
 
+def pattern_rad(focal_px: float) -> float:
+    """The least radius at which a camera with this many pixels per radian resolves the pattern."""
+    return max(_RADIUS_RAD, _LEAST_RADIUS_PX / focal_px)
+
+
 def describe(
-    pyramid: Pyramid, model: CameraModel, uv_px: np.ndarray, up_cam: np.ndarray
+    pyramid: Pyramid,
+    uv_px: np.ndarray,
+    rays: np.ndarray,
+    up: np.ndarray,
+    radius_rad: float,
+    focal_px: float,
 ) -> np.ndarray:
-    """(n, DESCRIPTOR_BYTES) uint8 of pixels (n, 2). `up_cam` (3,) points away from gravity."""
+    """(n, DESCRIPTOR_BYTES) uint8 of pixels (n, 2), whose `STENCIL_PX` have these rays (n, 3, 3).
+
+    `up` (3,) points away from gravity. Only descriptors of about the same radius match.
+    """
     if not len(uv_px):
         return np.empty((0, DESCRIPTOR_BYTES), np.uint8)
-    radius_px = max(_RADIUS_RAD * model.focal_px, _LEAST_RADIUS_PX)
-    level = min(round(np.log2(radius_px / _RADIUS_AT_LEVEL_PX)), len(pyramid) - 1)
+    level = round(np.log2(radius_rad * focal_px / _RADIUS_AT_LEVEL_PX))
+    level = min(max(level, 0), len(pyramid) - 1)
     image = cv2.GaussianBlur(pyramid[level].astype(np.float32), (5, 5), 0.8)
-    ray, step_rad = model.unproject(uv_px), 1 / model.focal_px
+    ray, by_px = rays[:, 0], rays[:, 1:] - rays[:, :1]
+    px_by_turn = transposed(np.linalg.solve(by_px @ transposed(by_px) + 1e-15 * np.eye(2), by_px))
 
     def sampled(upward: np.ndarray) -> np.ndarray:
         across = unit(np.cross(ray, upward))
-        beside = ray[:, None] + step_rad * np.stack([across, np.cross(across, ray)], axis=1)
-        axes_px = model.project(beside.reshape(-1, 3)).reshape(-1, 2, 2) - uv_px[:, None]
-        at_px = np.nan_to_num(uv_px[:, None] + radius_px * _POINTS @ axes_px) / 2**level
+        axes_px = np.stack([across, np.cross(across, ray)], axis=1) @ px_by_turn
+        at_px = np.nan_to_num(uv_px[:, None] + radius_rad * _POINTS @ axes_px) / 2**level
         x_px, y_px = np.ascontiguousarray(at_px.transpose(2, 0, 1), np.float32)
         return cv2.remap(image, x_px, y_px, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
 
-    upward = np.tile(up_cam, (len(ray), 1))
-    if (is_vertical := np.abs(ray @ up_cam) > _NEARLY_VERTICAL).any():
+    upward = np.tile(up, (len(ray), 1))
+    if (is_vertical := np.abs(ray @ up) > _NEARLY_VERTICAL).any():
         # Gravity gives no direction on a floor or a ceiling; the brighter side of the patch does.
         any_way = tangent_basis(ray)[:, :, 0]
         grey = sampled(any_way)

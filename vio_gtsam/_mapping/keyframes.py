@@ -9,6 +9,7 @@ from vio_gtsam._estimator.solution import Solution
 from vio_gtsam._factors import keys
 from vio_gtsam._geometry import UP, skew
 from vio_gtsam._mapping.pose_graph import FROM_ROS_ORDER, Edge, difference
+from vio_gtsam._mapping.viewpoint import Shot
 from vio_gtsam.sensors import ImuNoise, State
 
 _FRAME_PERIOD_NS = 95_000_000  # closer frames repeat each other's errors more than they add
@@ -16,19 +17,20 @@ _FRAME_PERIOD_NS = 95_000_000  # closer frames repeat each other's errors more t
 
 @dataclass(frozen=True)
 class Sighting:
-    """Landmarks of a place that were found again in the first camera's image."""
+    """Landmarks of a place that were found again in one of a keyframe's images."""
 
-    place: int  # its node
+    place: int  # its number
+    shot: Shot
     landmark_id: np.ndarray  # (n,)
     uv_px: np.ndarray  # (n, 2)
 
 
-@dataclass
+@dataclass(eq=False)
 class MapKeyframe:
     node: int
     start: int  # how many losses came before it
     frames: tuple[Frame, ...]  # since the keyframe before; the last is its own
-    state: State  # the odometry's latest
+    state: State  # the odometry's latest, in the steady world
     # From the keyframe before, in the last solution that held both: the step and its covariance.
     step: np.ndarray = field(default_factory=lambda: np.zeros(4))
     step_covariance: np.ndarray = field(default_factory=lambda: np.eye(4))
@@ -59,18 +61,17 @@ class MapKeyframe:
 
 
 def thinned(frames: tuple[Frame, ...]) -> tuple[Frame, ...]:
-    """The same frames, of which only some ten a second keep their pixels, and none its bearings."""
-    kept, next_ns = [_without_bearings(frames[-1])], frames[-1].t_ns
-    for frame in reversed(frames[:-1]):
-        is_apart = next_ns - frame.t_ns >= _FRAME_PERIOD_NS
-        kept.append(_without_bearings(frame) if is_apart else without_features(frame))
-        next_ns = frame.t_ns if is_apart else next_ns
+    """The same frames without bearings. Each camera keeps its pixels in some ten a second."""
+    kept, next_ns = [], dict[int, int]()
+    for frame in reversed(frames):
+        features = [NO_FEATURES] * len(frame.features)
+        for camera, seen in enumerate(frame.features):
+            is_apart = camera not in next_ns or next_ns[camera] - frame.t_ns >= _FRAME_PERIOD_NS
+            if is_apart and camera not in frame.idle:
+                features[camera] = replace(seen, u_cam=NO_FEATURES.u_cam)
+                next_ns[camera] = frame.t_ns
+        kept.append(replace(frame, features=tuple(features)))
     return tuple(reversed(kept))
-
-
-def _without_bearings(frame: Frame) -> Frame:
-    features = (replace(each, u_cam=NO_FEATURES.u_cam) for each in frame.features)
-    return replace(frame, features=tuple(features))
 
 
 def without_features(frame: Frame) -> Frame:

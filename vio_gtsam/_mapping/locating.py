@@ -28,13 +28,15 @@ from vio_gtsam._geometry import (
     unit,
 )
 from vio_gtsam._mapping.descriptors import MIN_MATCHES, match
-from vio_gtsam._mapping.places import MIN_LANDMARKS, Place, Sight
+from vio_gtsam._mapping.places import MIN_LANDMARKS, Place
+from vio_gtsam._mapping.sights import Sight
 
 _Y_UP = np.array([[1.0, 0, 0], [0, 0, 1], [0, -1, 0]])  # poselib's upright solvers turn about y
 _SAMPLED_MATCHES = 12  # the closest; every pair of them is tried
 _GUESS_TOLERANCE_RAD = 0.02
 _WIDE_LEVEL, _NEAR_LEVEL = 3, 1
 _MAX_SCALE_CHANGE = 1.8
+_MAX_RESOLUTION_RATIO, _LEAST_SIDE_PX = 1.5, 64
 _MIN_FOUND_SHARE = 0.3
 _SIGHTING_SIGMA_PX = 0.7
 _DEPTH_SIGMA = 0.02  # of each landmark's distance from the place
@@ -66,7 +68,7 @@ def guess_pose(
         return None
     R_level_body = _Y_UP @ R_world_body
     ray = sight.viewpoint.rays(sight.uv_px[rows])[1] @ R_level_body.T
-    points = moved(T_map_place, place.p_body_m[landmarks]) @ _Y_UP.T
+    points = place.p_body_m[landmarks] @ (_Y_UP @ T_map_place[:3, :3]).T  # from the place
     pairs = combinations(range(min(len(rows), _SAMPLED_MATCHES)), 2)
     poses = [pose.Rt for pair in map(list, pairs) for pose in poselib.up2p(ray[pair], points[pair])]
     if not poses:
@@ -78,7 +80,10 @@ def guess_pose(
     if agreeing.max() < MIN_MATCHES:
         return None
     R, t = np.hsplit(Rt[agreeing.argmax()], [3])
-    R_map_body, camera_m = _Y_UP.T @ R.T @ R_level_body, -_Y_UP.T @ R.T @ t[:, 0]
+    R_map_body, camera_m = (
+        _Y_UP.T @ R.T @ R_level_body,
+        T_map_place[:3, 3] - _Y_UP.T @ R.T @ t[:, 0],
+    )
     return transform(R_map_body, camera_m - R_map_body @ sight.viewpoint.camera.T_body_cam[:3, 3])
 
 
@@ -98,7 +103,8 @@ def locate(place: Place, T_map_place: np.ndarray, sight: Sight, guess: np.ndarra
         rows, origin_m, ray = (part[np.isfinite(ray[:, 0])] for part in (rows, origin_m, ray))
         if len(rows) < needed:
             return None
-        fit = _PoseFit(search.patches_m[rows, 0], search.centre_m, origin_m, ray, sight, guess)
+        seen = search.patches_m[rows, 0], search.centre_m, origin_m, ray
+        fit = _PoseFit(*seen, search.focal_px, guess)
         T_map_body, covariance, chi = fit.solved(T_map_body)
         is_inlier[:] = False
         is_inlier[rows[chi < _INLIER_CHI]] = True
@@ -114,6 +120,12 @@ def locate(place: Place, T_map_place: np.ndarray, sight: Sight, guess: np.ndarra
     return Fix(T_map_body, covariance, np.flatnonzero(is_inlier), found_px[is_inlier], share)
 
 
+def should_be_found(loaded: Place, sight: Sight, T_map_body: np.ndarray) -> bool:
+    """Whether this pose has so many of its landmarks in view that a failure is telling."""
+    in_view = _PatchSearch(loaded, loaded.T_map_body, sight).expected(T_map_body)[0]
+    return bool(in_view.sum() >= 2 * MIN_LANDMARKS)
+
+
 class _PatchSearch:
     """Tracks a place's landmarks from its image into a keyframe's."""
 
@@ -122,7 +134,10 @@ class _PatchSearch:
         self.centre_m = moved(T_map_place, place.centre_m)
         self._place, self._sight = place, sight
         self._image = place.image()
-        self._reduction = Reduction.of(self._image.shape)
+        images = self._image, sight.image
+        focal_px = sight.viewpoint.camera.model.focal_px
+        self._reduction, self._of_sight = _at_one_resolution(images, (place.focal_px, focal_px))
+        self.focal_px = focal_px / self._of_sight.factor
         self._source: tuple[Templates, tuple[np.ndarray, ...]] | None = None
 
     def expected(self, T_map_body: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -130,8 +145,8 @@ class _PatchSearch:
         viewpoint = self._sight.viewpoint
         corners_px = viewpoint.project(moved(inverse(T_map_body), self.patches_m))
         uv_px, warp = corners_px[:, 0], transposed(corners_px[:, 1:] - corners_px[:, :1])
-        warp *= self._reduction.factor / self._sight.reduction.factor  # between reduced images
-        margin_px = self._sight.reduction.factor * TEMPLATE_PX / 2
+        warp *= self._reduction.factor / self._of_sight.factor  # between reduced images
+        margin_px = self._of_sight.factor * TEMPLATE_PX / 2
         size_px = np.array(viewpoint.camera.model.size_px)
         inside = ((uv_px > margin_px) & (uv_px < size_px - margin_px)).all(1)
         area = warp[:, 0, 0] * warp[:, 1, 1] - warp[:, 0, 1] * warp[:, 1, 0]
@@ -146,10 +161,23 @@ class _PatchSearch:
             uv_px = self._reduction.reduced_px(self._place.uv_px)
             self._source = Templates(len(uv_px)), build_pyramid(self._reduction.image(self._image))
             self._source[0].cut(np.arange(len(uv_px)), self._source[1], uv_px)
-        (templates, pyramid), reduction = self._source, self._sight.reduction
-        guess_px = reduction.reduced_px(guess_px)
-        matches = templates.find(rows, pyramid, self._sight.pyramid, guess_px, warp, level)
+        (templates, pyramid), reduction = self._source, self._of_sight
+        guess_px, target = reduction.reduced_px(guess_px), self._sight.pyramid(reduction)
+        matches = templates.find(rows, pyramid, target, guess_px, warp, level)
         return np.where(matches.firm[:, None], reduction.full_px(matches.uv_px), np.nan)
+
+
+def _at_one_resolution(
+    images: tuple[np.ndarray, np.ndarray], focals_px: tuple[float, float]
+) -> tuple[Reduction, ...]:
+    """Patches match only at a like scale, so the finer camera's image is halved until they do."""
+    factors = np.array([Reduction.of(image.shape).factor for image in images])
+    while np.ptp(np.log(reduced_px := focals_px / factors)) > np.log(_MAX_RESOLUTION_RATIO):
+        finer = reduced_px.argmax()
+        if min(images[finer].shape) < 2 * factors[finer] * _LEAST_SIDE_PX:
+            break
+        factors[finer] *= 2
+    return tuple(map(Reduction, factors.tolist()))
 
 
 class _PoseFit:
@@ -161,15 +189,12 @@ class _PoseFit:
         place_m: np.ndarray,
         origin_m: np.ndarray,
         ray: np.ndarray,
-        sight: Sight,
+        focal_px: float,
         T_level_body: np.ndarray,
     ) -> None:
         self._p_map_m, self._origin_m, self._up_body = p_map_m, origin_m, T_level_body[2, :3]
         self._depth_error_m = _DEPTH_SIGMA * (p_map_m - place_m)
-        scale = sight.viewpoint.camera.model.focal_px / (
-            sight.reduction.factor * _SIGHTING_SIGMA_PX
-        )
-        self._across = scale * transposed(tangent_basis(ray)[:, :, :2])
+        self._across = focal_px / _SIGHTING_SIGMA_PX * transposed(tangent_basis(ray)[:, :, :2])
 
     def solved(self, T_map_body: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The pose, its covariance in ROS order, and each landmark's error in sigmas."""

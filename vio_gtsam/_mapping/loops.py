@@ -1,15 +1,18 @@
 """Finding the places that a keyframe sees again, and deciding which of them to believe."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
 from vio_gtsam._geometry import inverse, level_transform
 from vio_gtsam._mapping.keyframes import MapKeyframe, Sighting
 from vio_gtsam._mapping.locating import Fix, guess_pose, locate
-from vio_gtsam._mapping.places import Places, Sight
+from vio_gtsam._mapping.places import Places
 from vio_gtsam._mapping.pose_graph import FROM_ROS_ORDER, Edge, PoseGraph, difference
+from vio_gtsam._mapping.sights import Sight
 
 _MAX_TRACKED_SHARE = 0.2  # of a place's landmarks; with more, the odometry has not left it yet
 _OLDER_PLACE_UNLIKENESS, _OUT_OF_SIGHT_UNLIKENESS = 0.75, 2.5
@@ -29,7 +32,8 @@ class Link:
     """A keyframe, located from a place."""
 
     keyframe: MapKeyframe
-    place: int  # its node
+    place: int  # its number
+    node: int  # the place's
     T_map_place: np.ndarray
     fix: Fix
     sighting: Sighting
@@ -37,11 +41,17 @@ class Link:
     @property
     def edge(self) -> Edge:
         poses, covariance = (self.T_map_place, self.fix.T_map_body), self.fix.covariance
-        return Edge(self.place, self.keyframe.node, *poses, covariance[FROM_ROS_ORDER])
+        return Edge(self.node, self.keyframe.node, *poses, covariance[FROM_ROS_ORDER])
 
     @property
     def T_place_body(self) -> np.ndarray:
         return inverse(self.T_map_place) @ self.fix.T_map_body
+
+
+class Found(NamedTuple):
+    accepted: list[Link]
+    is_far: bool  # they move the keyframe far
+    rival: Link | None = None  # a whole view of the loaded map that the graph rules out
 
 
 class LoopFinder:
@@ -55,49 +65,88 @@ class LoopFinder:
         self._graph, self._places = graph, places
         self._claim: list[Link] = []
         self._T_claimed_world = np.eye(4)
+        self._tracked_id = np.empty(0, np.int64)  # in any camera, at the latest keyframe
 
     def forget_claim(self) -> None:
         self._claim = []
 
-    def links(
-        self, keyframe: MapKeyframe, sight: Sight, is_placed: bool
-    ) -> tuple[list[Link], bool]:
-        """The links that are now accepted, and whether they move the keyframe far.
-
-        Until the run `is_placed` in a loaded map, its poses say nothing of that map's places.
-        """
-        T_world_body = keyframe.state.T_world_body
-        T_map_body = self._graph.pose(keyframe.node, T_world_body)
+    def links(self, keyframe: MapKeyframe, sights: Sequence[Sight], is_placed: bool) -> Found:
+        """Until the run `is_placed` in a loaded map, its poses say nothing of that map's places."""
+        ids = (sight.track_id for sight in sights)
+        self._tracked_id = np.unique(np.concatenate([self._tracked_id[:0], *ids]))
+        T_map_body = self._graph.pose(keyframe.node, keyframe.state.T_world_body)
         if self._claim and keyframe.state.t_ns - self._claim[-1].keyframe.state.t_ns > _PATIENCE_NS:
             self.forget_claim()
-        if self._claim and (confirmed := self._confirm(keyframe, sight)):
-            return confirmed, True
+        if self._claim and (confirmed := self._confirm(keyframe, sights)):
+            return Found(confirmed, True)
 
-        related = self._alike(sight, T_map_body, _OUT_OF_SIGHT_UNLIKENESS)
-        related = {n: x for n, x in related.items() if is_placed or not self._places.is_loaded(n)}
-        alike = {node: unlikeness for node, unlikeness in related.items() if unlikeness < 1}
-        nearby = self._locate_near(keyframe, sight, T_map_body, alike)
-        accepted, claims = [], []
-        hoped = [] if nearby else [*islice((n for n in alike if self._has_left(n, sight)), 1)]
-        for link in [*nearby, *self._recognise(keyframe, sight, hoped, related if nearby else {})]:
-            is_related = is_placed or not self._places.is_loaded(link.place)
-            reach = _WHOLE_VIEW_REACH if link.fix.found_share >= _WHOLE_VIEW_SHARE else 1.0
-            is_close = is_related and is_near(T_map_body, link.fix.T_map_body, reach)
-            if is_close and self._graph.surprise(link.edge, _USUAL_INFLATION) < _GATE_CHI2:
-                accepted.append(link)
-            elif self._may_witness(link):
-                claims.append(link)
+        accepted, claims, rivals = [], [], []
+        for sight in sights:
+            for link in self._candidates(keyframe, sight, T_map_body, is_placed):
+                is_loaded = self._places.is_loaded(link.place)
+                is_whole = link.fix.found_share >= _WHOLE_VIEW_SHARE
+                reach = _WHOLE_VIEW_REACH if is_whole else 1.0
+                is_related = is_placed or not is_loaded
+                is_close = is_related and is_near(T_map_body, link.fix.T_map_body, reach)
+                if is_close and self._graph.surprise(link.edge, _USUAL_INFLATION) < _GATE_CHI2:
+                    accepted.append(link)
+                elif self._may_witness(link):
+                    claims.append(link)
+                elif is_loaded and is_whole and not is_close:
+                    rivals.append(link)
         if claims and not self._claim:
-            self._add_witness(max(claims, key=lambda link: len(link.fix.rows)))
-        return accepted, not all(is_near(T_map_body, link.fix.T_map_body) for link in accepted)
+            self._add_witness(max(claims, key=_inliers))
+        is_far = not all(is_near(T_map_body, link.fix.T_map_body) for link in accepted)
+        return Found(accepted, is_far, max(rivals, key=_inliers, default=None))
 
-    def _confirm(self, keyframe: MapKeyframe, sight: Sight) -> list[Link]:
+    def link(
+        self, keyframe: MapKeyframe, sight: Sight, number: int, guess: np.ndarray
+    ) -> Link | None:
+        """From one place, given a good guess of T_map_body."""
+        place, T_map_place = self._places[number], self._pose_of(number)
+        if not (fix := locate(place, T_map_place, sight, guess)):
+            return None
+        sighting = Sighting(number, sight.shot, place.landmark_id[fix.rows], fix.uv_px)
+        return Link(keyframe, number, self._places.nodes[number], T_map_place, fix, sighting)
+
+    def recognised(self, keyframe: MapKeyframe, sight: Sight, number: int) -> Link | None:
+        """From one place, by descriptors."""
+        R = keyframe.state.T_world_body[:3, :3]
+        guess = guess_pose(self._places[number], self._pose_of(number), sight, R)
+        return None if guess is None else self.link(keyframe, sight, number, guess)
+
+    def _candidates(
+        self, keyframe: MapKeyframe, sight: Sight, T_map_body: np.ndarray, is_placed: bool
+    ) -> Iterator[Link]:
+        """The loaded map's places come first. Where they are found, the run's own add nothing."""
+        in_reach = self._alike(sight, T_map_body, _OUT_OF_SIGHT_UNLIKENESS)
+        resembling = self._places.index.resembling(sight.descriptors)
+        for is_loaded in True, False:
+            related = self._of_kind(in_reach, is_loaded) if is_placed or not is_loaded else {}
+            alike = {number: unlikeness for number, unlikeness in related.items() if unlikeness < 1}
+            nearby = self._locate_near(keyframe, sight, T_map_body, alike)
+            yield from nearby
+            # By descriptors: the place that should be in view, and others that look like this one.
+            hoped = [] if nearby else [*islice(filter(self._has_left, alike), 1)]
+            of_kind = [n for n in resembling if self._places.is_loaded(n) == is_loaded]
+            others = (n for n in of_kind[:_MOST_RESEMBLING] if not (nearby and n in related))
+            tried = [*hoped, *islice(filter(self._has_left, others), _TRIED_RESEMBLING)]
+            links = (self.recognised(keyframe, sight, number) for number in dict.fromkeys(tried))
+            yield from islice(filter(None, links), 1)
+            if nearby:
+                return
+
+    def _confirm(self, keyframe: MapKeyframe, sights: Sequence[Sight]) -> list[Link]:
         """The claim's links, once there are enough."""
         claimed = self._T_claimed_world @ keyframe.state.T_world_body
-        alike = self._alike(sight, claimed)
         is_loaded = self._places.is_loaded(self._claim[0].place)
-        alike = {n: x for n, x in alike.items() if self._places.is_loaded(n) == is_loaded}
-        for link in self._locate_near(keyframe, sight, claimed, alike):
+        links = (
+            link
+            for sight in sights
+            for alike in [self._of_kind(self._alike(sight, claimed), is_loaded)]
+            for link in self._locate_near(keyframe, sight, claimed, alike)
+        )
+        for link in links:
             if is_near(claimed, link.fix.T_map_body) and self._may_witness(link):
                 self._add_witness(link)
                 break
@@ -118,43 +167,27 @@ class LoopFinder:
     def _alike(self, sight: Sight, T_map_body: np.ndarray, limit: float = 1.0) -> dict[int, float]:
         return self._places.by_likeness(T_map_body, sight.viewpoint.camera, limit)
 
+    def _of_kind(self, alike: dict[int, float], is_loaded: bool) -> dict[int, float]:
+        return {n: x for n, x in alike.items() if self._places.is_loaded(n) == is_loaded}
+
     def _locate_near(
         self, keyframe: MapKeyframe, sight: Sight, guess: np.ndarray, alike: dict[int, float]
     ) -> list[Link]:
         """From the place that is most alike, and from the oldest, which has drifted least."""
-        left = (node for node in alike if self._has_left(node, sight))
         older = (n for n in sorted(alike) if alike[n] < _OLDER_PLACE_UNLIKENESS)
-        chosen = next(left, None), next((n for n in older if self._has_left(n, sight)), None)
-        nodes = [node for node in dict.fromkeys(chosen) if node is not None]
-        return [link for node in nodes if (link := self._link(keyframe, sight, node, guess))]
+        chosen = (next(filter(self._has_left, each), None) for each in (alike, older))
+        numbers = [number for number in dict.fromkeys(chosen) if number is not None]
+        return [link for n in numbers if (link := self.link(keyframe, sight, n, guess))]
 
-    def _recognise(
-        self, keyframe: MapKeyframe, sight: Sight, hoped: list[int], explained: dict[int, float]
-    ) -> list[Link]:
-        """By descriptors: from a `hoped` place, or a resembling one that is not `explained`."""
-        resembling = self._places.index.resembling(sight.descriptors)[:_MOST_RESEMBLING]
-        left = (n for n in resembling if n not in explained and self._has_left(n, sight))
-        for node in dict.fromkeys([*hoped, *islice(left, _TRIED_RESEMBLING)]):
-            place, R = self._places.at_node[node], keyframe.state.T_world_body[:3, :3]
-            guess = guess_pose(place, self._pose_of(node), sight, R)
-            if guess is not None and (link := self._link(keyframe, sight, node, guess)):
-                return [link]
-        return []
+    def _pose_of(self, number: int) -> np.ndarray:
+        return self._graph.pose(self._places.nodes[number], self._places[number].T_map_body)
 
-    def _link(
-        self, keyframe: MapKeyframe, sight: Sight, node: int, guess: np.ndarray
-    ) -> Link | None:
-        place, T_map_place = self._places.at_node[node], self._pose_of(node)
-        if not (fix := locate(place, T_map_place, sight, guess)):
-            return None
-        sighting = Sighting(node, place.landmark_id[fix.rows], fix.uv_px)
-        return Link(keyframe, node, T_map_place, fix, sighting)
+    def _has_left(self, number: int) -> bool:
+        return self._places[number].tracked_share(self._tracked_id) <= _MAX_TRACKED_SHARE
 
-    def _pose_of(self, node: int) -> np.ndarray:
-        return self._graph.pose(node, self._places.at_node[node].T_map_body)
 
-    def _has_left(self, node: int, sight: Sight) -> bool:
-        return self._places.at_node[node].tracked_share(sight) <= _MAX_TRACKED_SHARE
+def _inliers(link: Link) -> int:
+    return len(link.fix.rows)
 
 
 def is_near(T_first: np.ndarray, T_second: np.ndarray, reach: float = 1.0) -> bool:

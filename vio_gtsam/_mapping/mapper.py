@@ -1,27 +1,27 @@
 """Follows the odometry keyframe by keyframe, and corrects its drift at the places that it knows."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from vio_gtsam._estimator.graph.graph import Graph
-from vio_gtsam._estimator.results import Estimate, Event, Landmarks
+from vio_gtsam._estimator.results import Estimate, Event
 from vio_gtsam._estimator.sliding_window import SlidingWindow
 from vio_gtsam._estimator.solution import FinishedKeyframe, Solution
 from vio_gtsam._factors import keys
 from vio_gtsam._geometry import level_transform
 from vio_gtsam._mapping.keyframes import MapKeyframe, noisier, thinned
 from vio_gtsam._mapping.loops import Link, LoopFinder, is_near
-from vio_gtsam._mapping.places import Place, Places, Sight
+from vio_gtsam._mapping.own_places import PlaceMaker
+from vio_gtsam._mapping.placement import Contest, Placement
+from vio_gtsam._mapping.places import OwnPlace, Places, common_pattern_rad
 from vio_gtsam._mapping.pose_graph import FROM_ROS_ORDER, PoseGraph, difference
 from vio_gtsam._mapping.results import Loop
+from vio_gtsam._mapping.sights import LatestImages
 from vio_gtsam._mapping.storage import Map
-from vio_gtsam._mapping.viewpoint import Viewpoint
-from vio_gtsam.sensors import State
-
-_SAME_VIEW_UNLIKENESS = 0.25
-_SAME_TRACKS_SHARE = 0.5
-_NO_LANDMARKS = Landmarks(np.empty(0, np.int64), np.empty((0, 3)))
+from vio_gtsam._mapping.world import SteadyWorld, in_frame
+from vio_gtsam.sensors import Rig, State
 
 
 class Mapper:
@@ -31,73 +31,96 @@ class Mapper:
     with a `loaded` map it is None until the run has been placed in that.
     """
 
-    def __init__(self, loaded: Map | None = None) -> None:
+    def __init__(self, rig: Rig, loaded: Map | None = None) -> None:
         self.loaded, self.T_map_world = loaded, None if loaded else np.eye(4)
         self.keyframes: list[MapKeyframe] = []
         self.loops: list[Loop] = []
         self.graphs: list[Graph] = []  # the estimator's, one for each start
-        self.places, self._graph = Places(), PoseGraph()
-        self._finder = LoopFinder(self._graph, self.places)
-        self._first_of_start = 0
-        self._sights: dict[int, Sight] = {}  # by node, of the keyframes in the window
+        self.placed_anew_ns: list[int] = []  # when the run was moved to another place of the map
+        self._places, self._graph, self._world = Places(), PoseGraph(), SteadyWorld()
+        self._finder = LoopFinder(self._graph, self._places)
+        self._maker = PlaceMaker(self._graph, self._places)
+        self._placement = Placement(self._graph, self._places, self._finder)
+        self._first_of_start, self._has_doubted = 0, False
         self._solution: Solution | None = None
-        self._landmarks = _NO_LANDMARKS  # of finished keyframes, while the window still shows them
-        self._T_graph_world = np.eye(4)
+        self._T_graph_steady = np.eye(4)
+        pattern_rad = common_pattern_rad(rig, loaded.places if loaded else ())
+        self.images = LatestImages(pattern_rad, seeks_corners=loaded is not None)
         for place in loaded.places if loaded else ():
-            self.places.add(self._graph.add_fixed_node(place.T_map_body), place)
+            node = self._graph.add_fixed_node(place.T_map_body)
+            self._places.add(node, place.described(pattern_rad))
+
+    @property
+    def is_in_loaded_map(self) -> bool:
+        return self.loaded is not None and self.T_map_world is not None
 
     def add(
-        self, estimate: Estimate, window: SlidingWindow | None, image: np.ndarray | None
+        self, estimate: Estimate, window: SlidingWindow | None, images: Sequence[np.ndarray | None]
     ) -> Estimate:
-        """`image` is the first camera's. Returns the estimate with the mapper's events added."""
+        """With each camera's image. Returns the estimate with the mapper's events added."""
+        self.images.add(estimate.t_ns, images)
         if not (window and estimate.is_keyframe):
             return estimate
         self._follow(window, estimate)
-        newest = self.keyframes[-1]
-        events: tuple[Event, ...] = ()
-        if image is not None:
-            rig = window.solution.calibration.rig
-            sight = Sight.of(image, rig, newest.frames[-1], newest.state)
-            self._sights[newest.node] = sight
-            links, is_far = self._finder.links(newest, sight, self.T_map_world is not None)
-            if links:
-                events = self._close(links, is_far)
-        if self.loops or self.loaded:
-            self._T_graph_world = level_transform(self.pose_of(newest), newest.state.T_world_body)
-        if self.T_map_world is not None:
-            self.T_map_world = self._T_graph_world
+        newest, rig = self.keyframes[-1], window.solution.calibration.rig
+        sights = self.images.sights(rig, newest.frames, newest.state)
+        self._maker.hold(newest, sights)
+        links, is_far, rival = self._finder.links(newest, sights, self.T_map_world is not None)
+        events = self._close(links, is_far) if links else []
+        if rival and self._placement.add_rival(rival):
+            events += self._decide(rival, self._maker.made)
+        self._update_correction()
         return replace(estimate, events=(*estimate.events, *events))
 
     def listen(self, finished: FinishedKeyframe) -> None:
-        """A keyframe's landmarks are at their best as it leaves, so it becomes a place only now."""
         keyframe = self.keyframes[self._first_of_start + finished.keyframe.number]
-        if place := self._place_of(keyframe, finished):
-            self.places.add(keyframe.node, place)
-        if self._sights.pop(keyframe.node, None):
-            known = self._known_landmarks(finished)
-            shown = np.concatenate(
-                [known.track_id[:0], *(s.track_id for s in self._sights.values())]
-            )
-            is_shown = np.isin(known.track_id, shown)
-            self._landmarks = Landmarks(known.track_id[is_shown], known.p_world_m[is_shown])
+        landmarks = self._world.landmarks(finished, keyframe.state.T_world_body)
+        self._maker.finish(keyframe, finished.solution.calibration.rig, landmarks)
+
+    def review_placement(self) -> tuple[list[Event], str]:
+        """By all views so far: what has changed, and why the placement is in doubt, if it is."""
+        if not self.is_in_loaded_map:
+            return [], ""
+        own, events = self.own_places(), []
+        for rival in self._placement.rivals:
+            events += [e for e in self._decide(rival, own) if e.kind == "placed_anew"]
+        self._update_correction()
+        own = self._moving_with(self.keyframes[-1], own)[1]
+        for rival in self._placement.rivals:
+            if (contest := self._placement.contest(rival, own)).is_open:
+                return events, self._rivalry(contest)
+        return events, self._placement.present(own).doubt()
 
     def corrected(self, state: State) -> State | None:
         """One of the odometry's latest states, in the map."""
         return None if self.T_map_world is None else in_frame(self.T_map_world, state)
 
     def pose_of(self, keyframe: MapKeyframe) -> np.ndarray:
-        """T_map_body, as the pose graph now has it."""
+        """As the pose graph now has it."""
         return self._graph.pose(keyframe.node, keyframe.state.T_world_body)
 
-    def own_places(self) -> dict[int, Place]:
-        """By node, with those that the keyframes still in the window would make."""
-        places = {n: p for n, p in self.places.at_node.items() if not self.places.is_loaded(n)}
+    def T_map_own(self, keyframe: MapKeyframe, T_own_body: np.ndarray) -> np.ndarray:
+        """To the map from the pose graph's frame or the refinement's, given a late keyframe's pose.
+
+        They differ only where users' factors choose the frame, and no loaded map does.
+        """
+        if self.is_in_loaded_map or not self._world.is_measured:
+            return np.eye(4)
+        return self._world.T_map_own(T_own_body, keyframe.state.T_world_body)
+
+    def own_places(self) -> list[OwnPlace]:
+        """In order of time, with those that the keyframes still in the window would make."""
+        places = [*self._maker.made]
         if solution := self._solution:
             for number in solution.keyframes:
                 keyframe = self.keyframes[self._first_of_start + number]
-                if place := self._place_of(keyframe, solution.finished(number)):
-                    places[keyframe.node] = place
-        return places
+                seen = self._world.landmarks(solution.finished(number), keyframe.state.T_world_body)
+                places += self._maker.places_of(keyframe, solution.calibration.rig, seen)
+        return sorted(places, key=lambda own: own.keyframe.node)
+
+    def new_places(self) -> list[OwnPlace]:
+        """Those of its own that the loaded map lacks."""
+        return [*filter(self._maker.is_new, self.own_places())]
 
     def _follow(self, window: SlidingWindow, estimate: Estimate) -> None:
         """Brings the nodes of the window's keyframes, and the edges that touch them, up to date."""
@@ -106,11 +129,12 @@ class Mapper:
             self.graphs.append(window.graph)
             self._first_of_start = len(self.keyframes)
             self._finder.forget_claim()
+        self._world.follow(window, is_new_start)
         self._solution, keyframes, first = solution, self.keyframes, self._first_of_start
         for number, keyframe in solution.keyframes.items():
-            state = solution.state(number)
+            state = self._world.state(solution.state(number))
             if first + number == len(keyframes):
-                node = self._graph.add_node(self._T_graph_world @ state.T_world_body)
+                node = self._graph.add_node(self._T_graph_steady @ state.T_world_body)
                 frames = thinned(keyframe.frames)
                 keyframes.append(MapKeyframe(node, len(self.graphs) - 1, frames, state))
             keyframes[first + number].state = state
@@ -136,55 +160,88 @@ class Mapper:
             keyframe.noise_px = graph.vision.noise_px
             keyframe.imu_noise = noisier(keyframe.imu_noise, imu_noise)
 
-    def _close(self, links: list[Link], is_far: bool) -> tuple[Event, ...]:
+    def _update_correction(self) -> None:
+        if not (self.loops or self.loaded):
+            return
+        newest = self.keyframes[-1]
+        T_graph_body = self.pose_of(newest)
+        self._T_graph_steady = level_transform(T_graph_body, newest.state.T_world_body)
+        if self.T_map_world is not None:
+            T_map_steady = self.T_map_own(newest, T_graph_body) @ self._T_graph_steady
+            self.T_map_world = T_map_steady @ self._world.T_steady_world
+
+    def _close(self, links: list[Link], is_far: bool) -> list[Event]:
         newest = self.keyframes[-1]
         before, t_ns = self.pose_of(newest), newest.state.t_ns
+        if self.T_map_world is None and self._places.is_loaded(links[0].place):
+            self._graph.detach(self.keyframes[0].node, self._placement.shift_of(links[0]))
+            self._add_links(links, is_far=True)
+            self.T_map_world = np.eye(4)
+            return [Event(t_ns, "placed", "Placed in the loaded map.")]
+        self._add_links(links, is_far)
+        if not is_far or is_near(before, self.pose_of(newest)):
+            return []
+        size = _size(before, self.pose_of(newest))
+        return [Event(t_ns, "loop", f"A known place moved the corrected pose by {size}.")]
+
+    def _add_links(self, links: list[Link], is_far: bool) -> None:
         for link in links:
             self._graph.set_edge(link.edge)
             link.keyframe.sightings.append(link.sighting)
-            if not self.places.is_loaded(link.place):
-                stamps_ns = link.keyframe.state.t_ns, self.places.at_node[link.place].t_ns
+            if not self._places.is_loaded(link.place):
+                stamps_ns = link.keyframe.state.t_ns, self._places[link.place].t_ns
                 self.loops.append(Loop(*stamps_ns, len(link.fix.rows), link.T_place_body))
         if not is_far:
             self._graph.update()
-            return ()
+            return
         self._graph.settle()
-        for node, place in self.places.at_node.items():
-            self.places.move(node, self._graph.pose(node, place.T_map_body))
-        if self.T_map_world is None and self.places.is_loaded(links[0].place):
-            self.T_map_world = np.eye(4)
-            return (Event(t_ns, "placed", "Placed in the loaded map."),)
-        if is_near(before, self.pose_of(newest)):
-            return ()
-        x, y, yaw_rad, z = difference(before, self.pose_of(newest))
-        size = f"{np.linalg.norm([x, y, z]):.2f} m and {abs(np.degrees(yaw_rad)):.1f} deg"
-        return (Event(t_ns, "loop", f"A known place moved the corrected pose by {size}."),)
+        for index, node in enumerate(self._places.nodes):
+            self._places.move(index, self._graph.pose(node, self._places[index].T_map_body))
 
-    def _known_landmarks(self, finished: FinishedKeyframe) -> Landmarks:
-        """The window forgets a track with the first keyframe that saw it; later ones need it."""
-        both = finished.landmarks, self._landmarks
-        ids, rows = np.unique(np.concatenate([each.track_id for each in both]), return_index=True)
-        return Landmarks(ids, np.concatenate([each.p_world_m for each in both])[rows])
+    def _decide(self, rival: Link, own: list[OwnPlace]) -> list[Event]:
+        """Moves the run to the rival's place, if its views fit better there."""
+        moving, own = self._moving_with(rival.keyframe, own)
+        contest, t_ns = self._placement.contest(rival, own), self.keyframes[-1].state.t_ns
+        if contest.is_open and not self._has_doubted:
+            self._has_doubted = True
+            return [Event(t_ns, "look_alike", self._rivalry(contest))]
+        if not contest.is_won:
+            return []
+        size, claimed = _size(self.pose_of(rival.keyframe), rival.fix.T_map_body), contest.claimed
+        for keyframe in moving:
+            sightings = keyframe.sightings
+            keyframe.sightings = [x for x in sightings if not self._places.is_loaded(x.place)]
+        self._graph.detach(moving[0].node, self._placement.shift_of(rival))
+        self._finder.forget_claim()
+        self._add_links([rival, *(x for x in claimed.links if x.keyframe != rival.keyframe)], True)
+        self.placed_anew_ns.append(t_ns)
+        self._has_doubted = False
+        message = (
+            f"Placed anew in the loaded map, {size} from the earlier place: {claimed} fit here, "
+            f"and {contest.present} there. The corrected poses so far may be off by as much."
+        )
+        return [Event(t_ns, "placed_anew", message)]
 
-    def _place_of(self, keyframe: MapKeyframe, finished: FinishedKeyframe) -> Place | None:
-        """None if it has too few landmarks, or if a place that it is tied to has the same view."""
-        if not (sight := self._sights.get(keyframe.node)):
-            return None
-        T_map_body, rig = self.pose_of(keyframe), finished.solution.calibration.rig
-        linked = {sighting.place for sighting in keyframe.sightings}
-        for node, unlikeness in self.places.by_likeness(T_map_body, rig.cameras[0]).items():
-            if unlikeness > _SAME_VIEW_UNLIKENESS:
-                break
-            if (
-                node in linked
-                or self.places.at_node[node].tracked_share(sight) > _SAME_TRACKS_SHARE
-            ):
-                return None
-        viewpoint = Viewpoint.of(rig, keyframe.frames[-1], finished.state)
-        place = Place.of(sight, self._known_landmarks(finished), viewpoint, finished.state)
-        return place and replace(place, T_map_body=T_map_body)
+    def _moving_with(
+        self, keyframe: MapKeyframe, own: list[OwnPlace]
+    ) -> tuple[list[MapKeyframe], list[OwnPlace]]:
+        """From the earliest start that the odometry or loops tie to it. A loss cuts others off."""
+        start, start_of = keyframe.start, {each.node: each.start for each in self.keyframes}
+        for later in reversed(self.keyframes):
+            if later.start >= start:
+                nodes = (self._places.nodes[sighting.place] for sighting in later.sightings)
+                start = min([start, *(start_of[node] for node in nodes if node in start_of)])
+        moving = [each for each in self.keyframes if each.start >= start]
+        return moving, [each for each in own if each.keyframe.start >= start]
+
+    def _rivalry(self, contest: Contest) -> str:
+        size = _size(self.pose_of(contest.rival.keyframe), contest.rival.fix.T_map_body)
+        return (
+            f"The views also fit a place of the loaded map that is {size} away: "
+            f"{contest.present} here, and {contest.claimed} there. Either may be the right one."
+        )
 
 
-def in_frame(T_new_world: np.ndarray, state: State) -> State:
-    v_new = T_new_world[:3, :3] @ state.v_world_m_s
-    return replace(state, T_world_body=T_new_world @ state.T_world_body, v_world_m_s=v_new)
+def _size(T_first: np.ndarray, T_second: np.ndarray) -> str:
+    x, y, yaw_rad, z = difference(T_first, T_second)
+    return f"{np.linalg.norm([x, y, z]):.2f} m and {abs(np.degrees(yaw_rad)):.1f} deg"

@@ -5,7 +5,7 @@ and GTSAM's own factors serve. Vectors of four are ordered x, y, yaw, z.
 """
 
 from array import array
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import gtsam
 import numpy as np
@@ -84,6 +84,24 @@ class PoseGraph:
         self._edges[edge.second][edge.first] = stored = self._stored(edge, row)
         self._variances_m2[row] = stored.covariance.diagonal() @ _TO_METRES**2
         self._is_tied_to_fixed |= edge.first < self._fixed <= edge.second
+
+    def detach(self, first: int, T_new_old: np.ndarray) -> None:
+        """Cuts the nodes from `first` on off from the fixed ones, and moves them as one."""
+        for node in range(first, len(self._attitudes)):
+            T = T_new_old @ self.pose(node)
+            self._values.update(
+                _PLANAR + node, gtsam.Pose2(*T[:2, 3], self._yaw_rad(node, T[:3, :3]))
+            )
+            self._values.update(_HEIGHT + node, T[2:3, 3])
+            self._edges[node] = {i: x for i, x in self._edges[node].items() if i >= self._fixed}
+        variances_m2 = self._variances_m2
+        self._firsts, self._seconds, self._variances_m2 = array("i"), array("i"), array("d")
+        for second, edges in enumerate(self._edges):
+            for node, stored in edges.items():
+                edges[node] = replace(stored, row=len(self._firsts))
+                self._firsts.append(node)
+                self._seconds.append(second)
+                self._variances_m2.append(variances_m2[stored.row])
 
     def update(self) -> None:
         """One Gauss-Newton step for the recent nodes, and now and then for more of them."""

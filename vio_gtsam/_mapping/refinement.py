@@ -22,11 +22,12 @@ from vio_gtsam._estimator.solvers.batch import solve
 from vio_gtsam._estimator.solvers.sparse_batch import Part, sparse_model_at
 from vio_gtsam._factors import keys
 from vio_gtsam._factors.adapters import graph_of
-from vio_gtsam._geometry import level_transform
-from vio_gtsam._mapping.mapper import Mapper, in_frame
+from vio_gtsam._geometry import level_transform, moved
+from vio_gtsam._mapping.mapper import Mapper
 from vio_gtsam._mapping.merging import merge_landmarks
 from vio_gtsam._mapping.results import Progress
 from vio_gtsam._mapping.sections import MapSection
+from vio_gtsam._mapping.world import in_frame
 from vio_gtsam.factors import gauge_factor
 from vio_gtsam.sensors import Rig, State, Trajectory
 
@@ -139,9 +140,9 @@ def refine(
     # Only the batched factor can place a frame between keyframes.
     factors = settings.factors.model_copy(update={"visual": "vins_batched"})
     problem = _WholeProblem(mapper, settings.model_copy(update={"factors": factors}), progress)
-    is_placed = mapper.loaded is not None and mapper.T_map_world is not None
     firsts = [keys.pose(section.first) for section in problem.sections if not section.is_continued]
-    noises = [_LOOSE if is_placed else gauge_noise(settings.gauge), *[_LOOSE] * len(firsts)]
+    noises = [_LOOSE if mapper.is_in_loaded_map else gauge_noise(settings.gauge)]
+    noises += [_LOOSE] * len(firsts)
     pairs = zip(firsts, noises, strict=False)
     gauge = [gauge_factor(key, problem.start.atPose3(key), noise) for key, noise in pairs if noise]
     tolerance_chi2 = _CONVERGED_CHI2_PER_KEYFRAME * len(mapper.keyframes)
@@ -154,19 +155,22 @@ def refine(
     except np.linalg.LinAlgError as error:
         raise EstimationError("the measurements do not determine the keyframes") from error
 
+    solution, last = result.closer or result.values, problem.sections[-1]
+    T_own_last = solution.atPose3(keys.pose(last.first + len(last.keyframes) - 1)).matrix()
+    T_map_own = mapper.T_map_own(last.keyframes[-1], T_own_last)
     poses, states, landmarks = [], {}, {}
     for section in problem.sections:
-        fit = section.fit(result.closer or result.values)
+        track_id, p_own_m = section.fit(solution).well_triangulated()
         poses.append(section.poses())
-        seen = Landmarks(*fit.well_triangulated())
+        seen = Landmarks(track_id, moved(T_map_own, p_own_m))
         for number in range(section.is_continued, len(section.keyframes)):
             node = section.keyframes[number].node
-            states[node], landmarks[node] = section.state(number), seen
+            states[node], landmarks[node] = in_frame(T_map_own, section.state(number)), seen
     calibration = _calibration(problem, covariance)
     return Refinement(
         Trajectory(
             np.concatenate([each.t_ns for each in poses]),
-            np.concatenate([each.T_world_body for each in poses]),
+            T_map_own @ np.concatenate([each.T_world_body for each in poses]),
         ),
         states,
         landmarks,

@@ -26,7 +26,7 @@ from vio_gtsam._factors import keys
 from vio_gtsam._factors.adapters import graph_of
 from vio_gtsam._factors.track_kernels import Points
 from vio_gtsam._geometry import median, transform
-from vio_gtsam._mapping.keyframes import MapKeyframe, without_features
+from vio_gtsam._mapping.keyframes import MapKeyframe, Sighting, without_features
 from vio_gtsam.sensors import Rig, State, Trajectory
 
 _TOLERATED_MEDIAN_CHI = 1.3  # a little above that of pure noise
@@ -59,8 +59,10 @@ class MapSection:
         tracked = [f.track_id for frames in segments for frame in frames for f in frame.features]
         self.tracked_id = np.unique(np.concatenate(tracked))
         for slot in range(is_continued, len(keyframes)):
-            own = _with_sightings(segments[slot][-1], keyframes[slot], self.tracked_id)
-            segments[slot] = (*segments[slot][:-1], own)
+            found = keyframes[slot].sightings
+            segments[slot] = tuple(
+                _with_sightings(f, found, self.tracked_id) for f in segments[slot]
+            )
 
         segments = [tuple(_with_bearings(f, odometry.rig) for f in frames) for frames in segments]
 
@@ -198,12 +200,17 @@ def _with_bearings(frame: Frame, rig: Rig) -> Frame:
     return replace(frame, features=tuple(features))
 
 
-def _with_sightings(frame: Frame, keyframe: MapKeyframe, tracked_id: np.ndarray) -> Frame:
-    """The first camera also sees the landmarks that were found again, unless they are tracked."""
-    own, sightings = frame.features[0], keyframe.sightings
-    ids = np.concatenate([own.track_id, *(sighting.landmark_id for sighting in sightings)])
-    uv_px = np.concatenate([own.uv_px, *(sighting.uv_px for sighting in sightings)])
-    ids, rows = np.unique(ids, return_index=True)
-    wanted = (rows < len(own.track_id)) | ~np.isin(ids, tracked_id)
-    features = Features(ids[wanted], uv_px[rows[wanted]], np.empty((0, 3)))
-    return replace(frame, features=(features, *frame.features[1:]))
+def _with_sightings(frame: Frame, sightings: list[Sighting], tracked_id: np.ndarray) -> Frame:
+    """Each camera also sees the landmarks that were found again, unless they are tracked."""
+    features = [*frame.features]
+    for camera, own in enumerate(frame.features):
+        if not (found := [each for each in sightings if each.shot == (camera, frame.t_ns)]):
+            continue
+        ids = np.concatenate([own.track_id, *(sighting.landmark_id for sighting in found)])
+        uv_px = np.concatenate([own.uv_px, *(sighting.uv_px for sighting in found)])
+        rows = np.unique(ids, return_index=True)[1]
+        rows = rows[(rows < len(own.track_id)) | ~np.isin(ids[rows], tracked_id)]
+        unknown_m = np.full(len(ids), np.nan)
+        depth_m = None if own.depth_m is None else np.append(own.depth_m, unknown_m)[rows]
+        features[camera] = Features(ids[rows], uv_px[rows], own.u_cam, depth_m)
+    return replace(frame, features=tuple(features))

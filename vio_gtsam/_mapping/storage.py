@@ -6,7 +6,7 @@ import json
 import os
 import zipfile
 import zlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +16,13 @@ from vio_gtsam._datasets.images import UnreadableImage, decode
 from vio_gtsam._datasets.recording import MAX_ZIP_EXPANSION
 from vio_gtsam._drafts import newest, replacing
 from vio_gtsam._errors import InputError, writing
-from vio_gtsam._mapping.descriptors import DESCRIPTOR_BYTES
+from vio_gtsam._frontend.reduction import Reduction
+from vio_gtsam._geometry import median
+from vio_gtsam._mapping.descriptors import DESCRIPTOR_BYTES, pattern_rad
 from vio_gtsam._mapping.places import MIN_LANDMARKS, Place
 from vio_gtsam.sensors import Trajectory
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _KIND = "vio-gtsam map"
 _INDEX, _ARRAYS = "map.json", "map.npz"
 _LITTER = "thumbs.db", "desktop.ini", "icon\r", "@eadir"  # beside the hidden files
@@ -34,6 +36,7 @@ _LAYOUT: dict[str, tuple[str, tuple[Any, ...]]] = {
     "place_t_ns": ("i8", ("P",)),
     "place_T_map_body": ("f8", ("P", 4, 4)),
     "place_centre_m": ("f8", ("P", 3)),
+    "place_pattern_rad": ("f8", ("P",)),  # since format 2
     "place_landmarks": ("i8", ("P",)),
     "place_jpeg_bytes": ("i8", ("P",)),
     "uv_px": ("f8", ("N", 2)),
@@ -92,7 +95,7 @@ def load_map(folder: Path) -> Map:
         content = newest(folder / _ARRAYS).read_bytes()
         is_intact = hashlib.sha256(content).hexdigest() == index.get("sha256")
         _require(is_intact, f"{_ARRAYS} does not match its checksum in {_INDEX}")
-        return _map_of(_checked_arrays(content))
+        return _map_of(_checked_arrays(content, version))
     except OSError as error:
         reason = f"{Path(error.filename or folder).name} cannot be read ({error.strerror})"
     except (json.JSONDecodeError, UnicodeDecodeError, RecursionError):
@@ -132,6 +135,7 @@ def _arrays_of(saved: Map) -> dict[str, np.ndarray]:
         "place_t_ns": [[place.t_ns] for place in places],
         "place_T_map_body": [[place.T_map_body] for place in places],
         "place_centre_m": [[place.centre_m] for place in places],
+        "place_pattern_rad": [[place.pattern_rad] for place in places],
         "place_landmarks": [[len(place.uv_px)] for place in places],
         "place_jpeg_bytes": [[len(place.jpeg)] for place in places],
         "uv_px": [place.uv_px for place in places],
@@ -145,13 +149,15 @@ def _arrays_of(saved: Map) -> dict[str, np.ndarray]:
     }
 
 
-def _checked_arrays(content: bytes) -> dict[str, np.ndarray]:
+def _checked_arrays(content: bytes, version: int) -> dict[str, np.ndarray]:
     arrays: dict[str, np.ndarray] = {}
     counts: dict[str | int, int] = {}
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         unpacked = sum(member.file_size for member in archive.infolist())
         _require(unpacked <= MAX_ZIP_EXPANSION * len(content), f"{_ARRAYS} unpacks too large")
         for name, (dtype, shape) in _LAYOUT.items():
+            if version == 1 and name == "place_pattern_rad":
+                continue
             _require(f"{name}.npy" in archive.namelist(), f"{_ARRAYS} lacks {name}")
             array = arrays[name] = np.lib.format.read_array(archive.open(f"{name}.npy"))
             _require(
@@ -165,6 +171,8 @@ def _checked_arrays(content: bytes) -> dict[str, np.ndarray]:
         _require(adds_up, f"{name} does not add up")
     R = arrays["place_T_map_body"][:, :3, :3]
     _require(np.allclose(R @ R.swapaxes(1, 2), np.eye(3), atol=1e-6), "a pose is not rigid")
+    radii_rad = arrays.get("place_pattern_rad", np.empty(0))
+    _require(((radii_rad > 0) & (radii_rad < np.pi)).all(), "place_pattern_rad is out of range")
     return arrays
 
 
@@ -179,9 +187,12 @@ def _map_of(arrays: dict[str, np.ndarray]) -> Map:
         [jpeg.tobytes() for jpeg in np.split(arrays["jpeg"], jpeg_ends)[:-1]],
         arrays["place_centre_m"],
         *(np.split(array, ends)[:-1] for array in by_landmark),
+        arrays.get("place_pattern_rad", np.zeros(len(ends))).tolist(),
     )
     places = tuple(map(Place, *columns))
-    for place in places:
-        decode(place.jpeg)
+    factors = [Reduction.of(decode(place.jpeg).shape).factor for place in places]
+    if places and "place_pattern_rad" not in arrays:  # then each had its own camera's
+        focal_px = median(np.array([place.focal_px for place in places]) / factors)
+        places = tuple(replace(place, pattern_rad=pattern_rad(focal_px)) for place in places)
     keyframes = Trajectory(arrays["keyframe_t_ns"], arrays["keyframe_T_map_body"])
     return Map(keyframes, arrays["landmark_p_map_m"], places)

@@ -1,32 +1,45 @@
-"""The first camera at a keyframe, in the body's frame, while the rig moves and rows are read."""
+"""A camera in its keyframe's body frame, while the rig moves and rows are read."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from vio_gtsam._estimator.graph.measurements import Frame
-from vio_gtsam._geometry import exp_so3, rotated, transposed
+from vio_gtsam._geometry import GRAVITY_M_S2, exp_so3, rotated, transform, transposed
 from vio_gtsam.sensors import Camera, Rig, State
 
 _RATE_STEPS = 3  # against vibration
 
 
+class Shot(NamedTuple):
+    """Names an image. It is taken at its keyframe, or at one of the frames that lead there."""
+
+    camera: int
+    t_ns: int
+
+
 @dataclass(frozen=True)
 class Viewpoint:
-    camera: Camera
+    camera: Camera  # where it was at the image's frame
     gyro_rad_s: np.ndarray  # (3,)
     v_body_m_s: np.ndarray  # (3,)
-    late_s: float  # from the state's instant to the middle row's
+    late_s: float  # from that frame's instant to the middle row's
     readout_s: float
 
     @classmethod
-    def of(cls, rig: Rig, frame: Frame, state: State) -> "Viewpoint":
+    def of(cls, rig: Rig, shot: Shot, frames: Sequence[Frame], state: State) -> "Viewpoint":
+        """The `frames` end at the keyframe that has this state."""
+        frame, camera = next(f for f in frames if f.t_ns == shot.t_ns), rig.cameras[shot.camera]
+        R, p_m, v_m_s = _carried_back([f for f in frames if f.t_ns > shot.t_ns], state)
+        gyro_rad_s = R @ (frame.steps.gyro_rad_s[-_RATE_STEPS:].mean(0) - state.gyro_bias_rad_s)
         return cls(
-            rig.cameras[0],
-            frame.steps.gyro_rad_s[-_RATE_STEPS:].mean(0) - state.gyro_bias_rad_s,
-            state.v_world_m_s @ state.T_world_body[:3, :3],
-            rig.time_offset_s - (frame.t_imu_ns - frame.t_ns) * 1e-9,
-            rig.readout_s or 0.0,
+            replace(camera, T_body_cam=transform(R, p_m) @ camera.T_body_cam),
+            gyro_rad_s,
+            v_m_s - np.cross(gyro_rad_s, p_m),
+            rig.time_offset_s + camera.extra_offset_s - (frame.t_imu_ns - frame.t_ns) * 1e-9,
+            rig.readout_of(shot.camera) or 0.0,
         )
 
     def rays(self, uv_px: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -50,3 +63,17 @@ class Viewpoint:
         t_s, T = (self.late_s + share * self.readout_s)[..., None], self.camera.T_body_cam
         turn = exp_so3(t_s * self.gyro_rad_s)
         return turn @ T[:3, :3], turn @ T[:3, 3] + t_s * self.v_body_m_s
+
+
+def _carried_back(frames: list[Frame], state: State) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Attitude, position and velocity before these frames' steps, in the body frame after them."""
+    R_world_body = state.T_world_body[:3, :3]
+    R, p_m, v_m_s = np.eye(3), np.zeros(3), state.v_world_m_s @ R_world_body
+    for steps in (frame.steps for frame in reversed(frames)):
+        half_turns = exp_so3((state.gyro_bias_rad_s - steps.gyro_rad_s) * steps.dt_s[:, None] / 2)
+        forces = steps.accel_m_s2 - state.accel_bias_m_s2
+        for dt_s, half, force in zip(steps.dt_s[::-1], half_turns[::-1], forces[::-1], strict=True):
+            gained_m_s = (R @ half @ force - GRAVITY_M_S2 * R_world_body[2]) * dt_s
+            R, p_m = R @ half @ half, p_m - (v_m_s - gained_m_s / 2) * dt_s
+            v_m_s = v_m_s - gained_m_s
+    return R, p_m, v_m_s

@@ -62,7 +62,7 @@ class Odometry:
                 "initial_state and initialization.method: groundtruth go together. "
                 "Give both or neither."
             )
-        self._rig, self._config, self._mapper = rig, config, _mapper_for(config)
+        self._rig, self._config, self._mapper = rig, config, _mapper_for(rig, config)
         driver = Driver(
             rig, config, max_delay_s, initial_state, None, self._mapper, _checked(sensors)
         )
@@ -187,9 +187,10 @@ def _checked(sensors: Sequence[type[CustomSensor]]) -> Sequence[type[CustomSenso
     return sensors
 
 
-def _mapper_for(config: Config) -> "Mapper | None":
+def _mapper_for(rig: Rig, config: Config) -> "Mapper | None":
     if not config.mapping.is_on:
         return None
     from vio_gtsam._mapping import mapper, storage  # they load OpenCV
 
-    return mapper.Mapper(storage.load_map(config.mapping.load) if config.mapping.load else None)
+    load = config.mapping.load
+    return mapper.Mapper(rig, storage.load_map(load) if load else None)

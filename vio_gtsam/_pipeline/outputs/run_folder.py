@@ -134,7 +134,8 @@ class RunFolder:
         save_map(mapping.map, self._path / "map")
         self._figures = result.metrics
         if mapping.refinement and self._playback.config.mapping.colmap:
-            write_colmap(refined_places(mapping.mapper, mapping.refinement), self._path / "colmap")
+            places = refined_places(mapping.mapper.own_places(), mapping.refinement)
+            write_colmap(places, self._path / "colmap")
         if self._view:
             self._view.show_map(mapped)
 

@@ -8,7 +8,7 @@ from vio_gtsam._config.schema import Config
 from vio_gtsam._datasets.recording import Recording
 from vio_gtsam._errors import InputError
 from vio_gtsam._estimator.results import Estimate, Status
-from vio_gtsam._mapping.assembly import every_pose, map_of
+from vio_gtsam._mapping.assembly import every_pose, map_of, reviewed_placement
 from vio_gtsam._mapping.mapper import Mapper
 from vio_gtsam._mapping.refinement import Refinement, refine_or_warn
 from vio_gtsam._mapping.results import MapResult, Progress
@@ -32,7 +32,7 @@ class RunMapping:
                 f"mapping.load: {recording.name} holds tracks, and places are recognised in "
                 "images. Run the recording that the tracks were made from."
             )
-        self.mapper = Mapper(load_map(load) if load else None)
+        self.mapper = Mapper(recording.rig, load_map(load) if load else None)
         self.corrected_state: State | None = None  # of the latest frame
         self.refinement: Refinement | None = None
         self.map: Map | None = None
@@ -48,9 +48,9 @@ class RunMapping:
     def with_corrections(self, result: RunResult) -> RunResult:
         """The odometry's result, with all that is known before the refinement."""
         mapper, corrected = self.mapper, self._corrected.trajectory()
-        placed_s = None
+        first_ns, placed_s, doubt = self._recording.frame_t_ns[0], None, reviewed_placement(mapper)
         if mapper.loaded and len(corrected):
-            placed_s = float(corrected.t_ns[0] - self._recording.frame_t_ns[0]) / 1e9
+            placed_s = float(corrected.t_ns[0] - first_ns) / 1e9
         elif mapper.loaded:
             _log.warning(
                 "No place of the map %s was recognised. There are no corrected poses, and the "
@@ -59,9 +59,11 @@ class RunMapping:
             )
         figures = {
             "loops": len(mapper.loops),
-            "places": len(mapper.own_places()),
+            "places": len(mapper.new_places()),
             "placed": bool(len(corrected)) if mapper.loaded else None,
             "placed_s": placed_s,
+            "placed_anew_s": [float(t_ns - first_ns) / 1e9 for t_ns in mapper.placed_anew_ns],
+            "placement_doubt": doubt or None,
             "corrected": self._scores("corrected", corrected),
             "refined": None,
             "refinement": {"outcome": "unfinished"},
