@@ -16,7 +16,7 @@ Axis = Literal["x", "y", "z", "-x", "-y", "-z"]
 
 
 class TopicSettings(Section):
-    """The topics of a bag. Each is picked by itself when there is one candidate."""
+    """The topics of a bag or the ROS node. Each is picked by itself if there is one candidate."""
 
     imu: str | None = None
     """The Imu topic; the gyroscope's, if the accelerometer has its own."""

@@ -13,7 +13,7 @@ logger = logging.getLogger("vio_gtsam")
 
 NO_IMAGE = -1
 
-_SAME_INSTANT_NS = 500_000
+SAME_INSTANT_NS = 500_000
 # Cameras that are triggered together are stamped surely within the first, and at most the second.
 _SIMULTANEOUS_NS, _MAX_STEREO_GAP_NS = 2_000_000, 10_000_000
 _MIN_PAIRED_SHARE = 0.75  # cameras that run freely pair at most half of their images by chance
@@ -51,7 +51,7 @@ def schedule_of(
                 f"{source} is stamped {abs(own.ignored_ns) / 1e6:.1f} ms from another camera, "
                 "and is taken as triggered with it."
             )
-        placed.append(own._replace(frame_ns=_snapped(own.frame_ns, t_ns, _SAME_INSTANT_NS)))
+        placed.append(own._replace(frame_ns=_snapped(own.frame_ns, t_ns, SAME_INSTANT_NS)))
         t_ns = np.union1d(t_ns, placed[-1].frame_ns)
     rows = np.full((len(t_ns), len(placed)), NO_IMAGE)
     for camera, own in enumerate(placed):

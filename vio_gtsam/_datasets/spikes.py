@@ -15,8 +15,8 @@ def spike_rows(readings: np.ndarray) -> np.ndarray:
     A real shock or vibration lasts for more than one sample, and is kept.
     """
     rows: list[int] = []
-    leaps = (np.abs(np.diff(readings[:-1], axis=0)) > _LEAST_LEAPS).any(axis=1)
-    for row in np.flatnonzero(leaps[1:]) + 2:
+    leaps = (np.abs(np.diff(readings[1:-1], axis=0)) > _LEAST_LEAPS).any(axis=1)
+    for row in (np.flatnonzero(leaps) + 2).tolist():
         before = [each for each in range(max(row - _RECENT, 0), row) if each not in rows[-_RECENT:]]
         around = readings[[*before, row + 1]]
         leap = np.abs(readings[row] - around[-2])

@@ -48,6 +48,9 @@ def read_gnss(path: Path | str, topic: str | None = None) -> list[GnssFix]:
     return aiding.read_gnss(Path(path), topic)
 
 
-def read_rig(path: Path | str) -> Rig:
-    """Reads a calibration file, or a folder of them, in any format that `run` reads."""
-    return calibration.read_rig(Path(path))
+def read_rig(path: Path | str, *, may_lack_cameras: bool = False) -> Rig:
+    """Reads a calibration file, or a folder of them, in any format that `run` reads.
+
+    With `may_lack_cameras`, an IMU's file alone gives a rig without a camera.
+    """
+    return calibration.read_rig(Path(path), may_lack_cameras)

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from vio_gtsam._datasets.spikes import SpikeFilter
 from vio_gtsam._estimator.sensors.imu.buffer import LONGEST_BURST_PAUSE_NS
 from vio_gtsam._estimator.sensors.imu.propagation import Prediction, Propagator
 from vio_gtsam._ros.inputs import FrameJoiner, ImageMessages
@@ -18,7 +19,8 @@ from vio_gtsam.sensors import ImuSamples, State
 if TYPE_CHECKING:
     from vio_gtsam._ros.outputs import Outputs
 
-_MOST_WAITING_FRAMES = 3  # rides out a slow keyframe, and bounds the delay
+_MOST_WAITING_FRAMES = 3  # of a camera; it rides out a slow keyframe, and bounds the delay
+_MOST_WAITING = 100_000  # samples or readings, should the solver hang
 _IDLE_S = 0.1  # without frames, samples are passed on this often
 _LATE_NS = 25_000_000  # a sample that has waited this long is used, but not answered
 _LONGEST_BLIND_NS = 2 * 10**9  # the IMU alone is not published for longer
@@ -38,19 +40,19 @@ class Bridge:
         """A frame that the solver has not answered by `deadline_s` is answered from the IMU."""
         self._deadline_ns = deadline_s * 1e9
         self._solver, self._joiner, self._outputs, self._monitor = solver, frames, outputs, monitor
-        self._propagator = Propagator()
+        self._propagator, self._spikes = Propagator(), SpikeFilter()
         self._anchor_ns: int | None = None
         self._answered_ns = 0  # the stamp of the latest frame with a pose
         self._last_ns = self._taken_ns = 0  # of the last sample, and of the last that was no stray
         self._arrivals_ns: deque[tuple[int, int]] = deque(maxlen=100)  # by the frames' stamps
-        self._publishing = threading.Lock()  # guards the next three
-        self._due: deque[ImageMessages] = deque(maxlen=_MOST_WAITING_FRAMES + 1)
+        self._publishing = threading.Lock()  # guards the next two, and the outputs' map
+        self._due: deque[ImageMessages] = deque(maxlen=100)
         self._published_ns = 0  # the stamp of the latest frame, whoever answered it
-        self._T_map_world: np.ndarray | None = None
-        self._changed = threading.Condition()  # guards the next six
-        self._samples: list[ImuSamples] = []
+        self._changed = threading.Condition()  # guards the next seven
+        self._samples: deque[ImuSamples] = deque(maxlen=_MOST_WAITING)
+        self._readings: deque[Any] = deque(maxlen=_MOST_WAITING)
         self._frames: deque[ImageMessages] = deque()
-        self._skipped_ns: list[int] = []
+        self._skipped_ns: deque[int] = deque(maxlen=_MOST_WAITING)
         self._awaits_imu = self._wants_reset = self._is_ending = False
         self.error: BaseException | None = None
         self._thread = threading.Thread(target=self._pump, name="vio-gtsam solver", daemon=True)
@@ -66,21 +68,32 @@ class Bridge:
                     self._changed.notify()
             is_fresh = time.time_ns() - arrival_ns < _LATE_NS
             self._monitor.note_sample(int(sample.t_ns[0]), is_fresh)
-            self._answer(sample, is_fresh)
+            sound = self._spikes.sound(sample)  # the solver sifts and counts them for itself
+            for row in range(len(sound)):
+                self._answer(sound[row : row + 1], is_fresh)
         self._answer_overdue_frames()
 
-    def add_image(self, camera: int, message: Any, arrival_ns: int) -> None:
-        for frame in self._joiner.add(camera, message, arrival_ns):
-            self._monitor.note_frame(frame.t_ns, is_whole=frame.messages[-1] is not None)
-            with self._publishing:
-                self._due.append(frame)
+    def add_image(self, index: int, message: Any, arrival_ns: int) -> None:
+        """Of the joiner's topic with this index."""
+        self._monitor.note_message(self._joiner.topics[index])
+        for frame in self._joiner.add(index, message, arrival_ns):
+            if self._joiner.is_frame(frame):
+                self._monitor.note_frame(frame.t_ns)
+                with self._publishing:
+                    self._due.append(frame)
             with self._changed:
                 self._frames.append(frame)
-                if len(self._frames) > _MOST_WAITING_FRAMES:
-                    self._skipped_ns.append(self._frames[1].t_ns)
-                    del self._frames[1]  # not the oldest, so that the gaps are spread
-                    self._monitor.skipped += 1
+                self._skip_one_of(min(frame.messages))
                 self._changed.notify()
+
+    def add_reading(
+        self, topic: str, convert: Callable[[Any], Any], message: Any, arrival_ns: int
+    ) -> None:
+        """It goes to the solver with the next request. `convert` gives None for an invalid one."""
+        self._monitor.note_message(topic)
+        if reading := convert(message):
+            with self._changed:
+                self._readings.append(reading)
 
     def reset(self) -> None:
         with self._changed:
@@ -94,12 +107,21 @@ class Bridge:
             self._changed.notify()
         self._thread.join()
 
+    def _skip_one_of(self, camera: int) -> None:
+        """If too many of its frames wait. Not the oldest, so that the gaps are spread."""
+        rows = [row for row, frame in enumerate(self._frames) if camera in frame.messages]
+        if len(rows) > _MOST_WAITING_FRAMES:
+            if self._joiner.is_frame(skipped := self._frames[rows[1]]):
+                self._skipped_ns.append(skipped.t_ns)
+                self._monitor.skipped += 1
+            del self._frames[rows[1]]
+
     def _answer(self, sample: ImuSamples, is_fresh: bool) -> None:
         """A stamp that leaps is believed only once the next one follows it."""
         t_ns, last_ns = int(sample.t_ns[0]), self._last_ns
         self._last_ns = t_ns
         is_near = min(abs(t_ns - last_ns), abs(t_ns - self._taken_ns)) <= LONGEST_BURST_PAUSE_NS
-        if not is_near or not np.isfinite(sample.gyro_rad_s + sample.accel_m_s2).all():
+        if not is_near:
             return
         if t_ns < self._taken_ns - LONGEST_BURST_PAUSE_NS:
             self._propagator, self._taken_ns = Propagator(), 0
@@ -124,12 +146,12 @@ class Bridge:
 
     def _publish_frame(self, state: State, covariance: np.ndarray, prediction: Prediction) -> None:
         self._published_ns = state.t_ns
-        self._outputs.publish_frame(state, covariance, prediction, self._T_map_world)
+        self._outputs.publish_frame(state, covariance, prediction)
 
     def _pump(self) -> None:
         try:
             while request := self._next_request():
-                if request.samples or request.frame or request.reset or request.warnings:
+                if request.samples or request.others or request.reset or request.warnings:
                     self._publish(self._solver.call(request))
         except BaseException as error:
             self.error = error
@@ -141,8 +163,12 @@ class Bridge:
 
         with self._changed:
             self._changed.wait_for(has_work, _IDLE_S)
-            parts, skipped_ns, reset = self._samples, self._skipped_ns, self._wants_reset
-            self._samples, self._skipped_ns, self._wants_reset = [], [], False
+            parts, readings = _emptied(self._samples), _emptied(self._readings)
+            skipped_ns, reset, self._wants_reset = (
+                _emptied(self._skipped_ns),
+                self._wants_reset,
+                False,
+            )
             frame = self._frames.popleft() if self._frames else None
             if self._is_ending and not (parts or frame or self._monitor.unfiled):
                 return None
@@ -150,8 +176,8 @@ class Bridge:
             self._arrivals_ns.append((frame.t_ns, frame.arrival_ns))
         return Request(
             ImuSamples.concatenated(parts) if parts else None,
-            self._joiner.decoded(frame) if frame else None,
             skipped_ns,
+            readings + (self._joiner.decoded(frame) if frame else []),
             reset,
             self._outputs.wants_landmarks(),
             self._monitor.take_unfiled(),
@@ -169,7 +195,8 @@ class Bridge:
                 with self._publishing:
                     # Unless the clock went back, a stamp up to the last published one is answered.
                     is_answered = self._answered_ns < estimate.t_ns <= self._published_ns
-                    self._answered_ns, self._T_map_world = estimate.t_ns, reply.T_map_world
+                    self._answered_ns = estimate.t_ns
+                    self._outputs.place(estimate.state, estimate.earth, reply.T_map_world)
                     if not is_answered and estimate.covariance is not None:
                         self._publish_frame(estimate.state, estimate.covariance, prediction)
                 if estimate.is_keyframe:
@@ -179,4 +206,8 @@ class Bridge:
             self._monitor.note_estimate(estimate, (now_ns - arrival_ns) / 1e9)
         if reply.landmarks_m is not None:
             self._outputs.publish_landmarks(self._answered_ns, reply.landmarks_m)
-        self._monitor.dropped = reply.dropped_frames, reply.dropped_samples
+        self._monitor.dropped = reply.dropped
+
+
+def _emptied(queue: deque[Any]) -> list[Any]:
+    return [queue.popleft() for _ in range(len(queue))]

@@ -9,10 +9,18 @@ from typing import Any
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
-from vio_gtsam._datasets.ros.messages import IMAGE_TYPES, IMU_TYPES, INFO_TYPES, TF_TYPES
+from vio_gtsam._datasets.ros.messages import (
+    FIX_TYPES,
+    IMAGE_TYPES,
+    IMU_TYPES,
+    INFO_TYPES,
+    TF_TYPES,
+    TWIST_TYPES,
+)
 
 Handler = Callable[[Any, int], None]  # a message, and the system's time at its arrival in ns
 
+_SENSOR_TYPES = (*IMU_TYPES, *IMAGE_TYPES, *FIX_TYPES, *TWIST_TYPES)
 _PATIENCE_S = 1.0  # for an advertised topic's first message
 _IMU_DEPTH, _DEPTH, _KEPT, _MOST_AT_ONCE = 4000, 20, 100, 100
 
@@ -59,7 +67,7 @@ def _profile(kind: str, publishers: list[Any]) -> QoSProfile:
     offered = {publisher.qos_profile.reliability for publisher in publishers}
     is_reliable = offered == {ReliabilityPolicy.RELIABLE}
     return QoSProfile(
-        depth=_IMU_DEPTH if kind in IMU_TYPES else _DEPTH,
+        depth=_IMU_DEPTH if kind in IMU_TYPES + TWIST_TYPES else _DEPTH,
         reliability=ReliabilityPolicy.RELIABLE if is_reliable else ReliabilityPolicy.BEST_EFFORT,
     )
 
@@ -71,16 +79,21 @@ class RosGraph:
 
     def __init__(self, node: Node, has_tf: bool) -> None:
         self._node = node
-        self._kinds = (*IMU_TYPES, *IMAGE_TYPES, *INFO_TYPES, *TF_TYPES * has_tf)
+        self._kinds = (*_SENSOR_TYPES, *INFO_TYPES, *TF_TYPES * has_tf)
         self._inboxes: dict[str, _Inbox] = {}
         self._types: dict[str, str] = {}
 
     def refresh(self) -> None:
         """The IMUs are told apart by their readings, so all are listened to."""
+        own = {
+            publisher.topic_name for publisher in self._node.publishers
+        }  # outputs are no sensors
         self._types = {
             topic: types[0]
             for topic, types in self._node.get_topic_names_and_types()
-            if _short(types[0]) in self._kinds and self._node.count_publishers(topic)
+            if _short(types[0]) in self._kinds
+            and topic not in own
+            and self._node.count_publishers(topic)
         }
         for topic, kind in self._types.items():
             if _short(kind) in IMU_TYPES or topic == "/tf_static":
@@ -89,8 +102,8 @@ class RosGraph:
     def sensors(self) -> str:
         """For a message."""
         kinds = ((topic, _short(kind)) for topic, kind in sorted(self._types.items()))
-        seen = [f"{topic} ({kind})" for topic, kind in kinds if kind in IMU_TYPES + IMAGE_TYPES]
-        return ", ".join(seen) or "no Imu or image topic"
+        seen = [f"{topic} ({kind})" for topic, kind in kinds if kind in _SENSOR_TYPES]
+        return ", ".join(seen) or "no sensor's topic"
 
     def is_settled(self) -> bool:
         """Whether every topic that is listened to has had its chance to be heard."""

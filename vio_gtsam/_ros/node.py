@@ -19,16 +19,16 @@ from std_srvs.srv import Trigger
 
 from vio_gtsam._config.loading import changed_settings, load_config
 from vio_gtsam._config.schema import Config
-from vio_gtsam._datasets.calibration import Calibration, read_calibration
+from vio_gtsam._datasets.calibration import Calibration
 from vio_gtsam._datasets.loading import rig_for, without_clock_shift
 from vio_gtsam._datasets.ros.calibration import TransformTree
-from vio_gtsam._datasets.ros.messages import IMAGE_TYPES, IMU_TYPES, stamp_ns
-from vio_gtsam._datasets.ros.rig import RigTopics, rig_topics, static_tree
-from vio_gtsam._datasets.ros.topics import find_topic
+from vio_gtsam._datasets.ros.messages import gnss_fix, wheel_speed
+from vio_gtsam._datasets.ros.rig import RigTopics, static_tree
 from vio_gtsam._errors import InputError, gist
 from vio_gtsam._pipeline.outputs.base_frame import T_body_base_of
 from vio_gtsam._pipeline.outputs.files import RUN_FILES, protect
 from vio_gtsam._ros.bridge import Bridge
+from vio_gtsam._ros.discovery import LiveSensors, live_calibration, survey, tell_of_unused
 from vio_gtsam._ros.graph import Handler, RosGraph, SilentTopicError
 from vio_gtsam._ros.inputs import FrameJoiner, ImuJoiner
 from vio_gtsam._ros.monitor import Monitor
@@ -48,8 +48,10 @@ _log = logging.getLogger("vio_gtsam")
 _SURVEY_PERIOD_S = 0.05
 _DEADLINE_S = 0.02
 _SWITCH_INTERVAL_S = 5e-4  # how long one thread may keep Python's lock from the other
-_USUAL_IMU_RATE_HZ = 200.0
-_OF_RECORDINGS = "path", "groundtruth", "start_s", "duration_s", "topics.groundtruth"
+_OF_RECORDINGS = (
+    *("path", "groundtruth", "start_s", "duration_s", "topics.groundtruth"),
+    *("gnss.path", "wheels.path"),
+)
 
 
 def run_node(
@@ -65,7 +67,7 @@ def run_node(
         _log.addFilter(monitor)
         stack.callback(_log.removeFilter, monitor)
         calibration = _checked_calibration(config, out)
-        node = stack.enter_context(closing(_VioNode(ros_arguments, monitor)))
+        node = stack.enter_context(closing(_VioNode(ros_arguments, monitor, config.gnss.enabled)))
         solver = stack.enter_context(closing(SolverProcess(config, out, overwrite)))
         solver.wait_until_ready(is_stopped)
         if not (found := node.find_sensors(config, calibration, is_stopped)):
@@ -89,14 +91,14 @@ def _checked_calibration(config: Config, out: Path | None) -> Calibration | None
     if not config.dataset.calibration:
         return None
     with noting_reads() as reads:
-        calibration = read_calibration(config.dataset.calibration)
+        calibration = live_calibration(config.dataset.calibration, config)
     if out:
         protect(reads.opened, out, RUN_FILES)
     return calibration
 
 
 class _VioNode:
-    def __init__(self, ros_arguments: Sequence[str], monitor: Monitor) -> None:
+    def __init__(self, ros_arguments: Sequence[str], monitor: Monitor, with_gnss: bool) -> None:
         self._context, self._monitor = rclpy.Context(), monitor
         try:
             rclpy.init(
@@ -118,7 +120,7 @@ class _VioNode:
         self._executor = SingleThreadedExecutor(context=self._context)
         self._executor.add_node(node)
         self._graph = RosGraph(node, has_tf=TFMessage is not None)
-        self._outputs = Outputs(node, TFMessage if publishes_tf else None)
+        self._outputs = Outputs(node, TFMessage if publishes_tf else None, with_gnss)
         self._diagnostics = Diagnostics(node)
         self._bridge: Bridge | None = None
         node.create_service(Trigger, "~/reset", self._reset)
@@ -130,13 +132,17 @@ class _VioNode:
 
     def find_sensors(
         self, config: Config, calibration: Calibration | None, is_stopped: Callable[[], bool]
-    ) -> RigTopics | None:
-        topics, resolve = config.dataset.topics, self._node.resolve_topic_name
+    ) -> LiveSensors | None:
+        named, resolve = (
+            config.dataset.topics.model_dump(exclude_none=True),
+            self._node.resolve_topic_name,
+        )
         try:
             names = {
-                "dataset.topics.imu": topics.imu and resolve(topics.imu),
-                "dataset.topics.accel": topics.accel and resolve(topics.accel),
-                "dataset.topics.cameras": topics.cameras and list(map(resolve, topics.cameras)),
+                f"dataset.topics.{key}": list(map(resolve, name))
+                if key == "cameras"
+                else resolve(name)
+                for key, name in named.items()
             }
         except Exception as error:
             raise InputError(f"dataset.topics has no valid name ({gist(error)}).") from error
@@ -145,7 +151,8 @@ class _VioNode:
             _log.info("Ready. Ctrl-C ends the node.")
         while not is_stopped():
             try:
-                if found := self._survey(config, calibration):
+                if found := survey(self._graph, config, calibration):
+                    self._base(config, found.rig)  # it raises while /tf_static lacks the base
                     return found
             except SilentTopicError as silent:
                 sensors = self._graph.sensors()
@@ -160,35 +167,34 @@ class _VioNode:
     def run(
         self,
         config: Config,
-        found: RigTopics,
+        found: LiveSensors,
         solver: SolverProcess,
         is_stopped: Callable[[], bool],
     ) -> None:
-        rig = rig_for(found.calibration, found.cameras, self._imu_rate_hz(found), config.dataset)
+        own = found.rig
+        rig = rig_for(own.calibration, own.cameras, found.imu_rate_hz, config.dataset)
         rig, shift_ns = without_clock_shift(rig)
-        names, T_body_base = self._base(config, found)
+        names, T_body_base = self._base(config, own)
         if not np.array_equal(T_body_base, T_body_base_of(config.output)):
             config = load_config(config, {"output.T_body_base": T_body_base.tolist()})
         self._outputs.begin(names, T_body_base)
         if not config.dataset.calibration:
             _log.info("Using the calibration in CameraInfo and /tf_static.")
-        imu_topics = " and ".join(dict.fromkeys(found.imu))
+        imu_topics = " and ".join(dict.fromkeys(own.imu))
+        aids = list(filter(None, (found.depth and found.depth.name, found.gnss, found.wheels)))
         _log.info(
             "Following %s with %s, as %s in %s.",
-            *(" and ".join(found.images), imu_topics, names.base, names.odom),
+            *(" and ".join(own.images + aids), imu_topics, names.base, names.odom),
         )
-        solver.call(Launch(rig, config, stamp_ns(self._graph.first(found.images[0])[0])))
-        self._monitor.begin(imu_topics, found.images[0])
+        tell_of_unused(self._graph, found)
+        solver.call(Launch(rig, config, found.first_ns))
+        self._monitor.begin(imu_topics, own.images, aids)
         self._monitor.time_offset_s, self._monitor.clock_shift_s = rig.time_offset_s, shift_ns / 1e9
 
-        frames, imu = FrameJoiner(rig, found.images), ImuJoiner(config.dataset, shift_ns)
+        frames = FrameJoiner(rig, own.images, found.depth, config.depth.unit_m)
         bridge = Bridge(solver, frames, self._outputs, self._monitor, self._deadline_s)
         self._bridge = bridge
-        joins = (imu.add_gyro, imu.add_accel) if len(set(found.imu)) > 1 else (imu.add_both,)
-        handlers: dict[str, Handler] = {
-            **{t: partial(bridge.add_imu, join) for t, join in zip(found.imu, joins, strict=False)},
-            **{t: partial(bridge.add_image, camera) for camera, t in enumerate(found.images)},
-        }
+        handlers = _handlers(bridge, found, frames, ImuJoiner(config.dataset, shift_ns))
         sys.setswitchinterval(_SWITCH_INTERVAL_S)
         gc.freeze()
         with closing(bridge):
@@ -205,35 +211,6 @@ class _VioNode:
         if self._monitor.is_due():
             self._diagnostics.publish(self._monitor.report())
 
-    def _survey(self, config: Config, calibration: Calibration | None) -> RigTopics | None:
-        graph, named = self._graph, config.dataset.topics
-        graph.refresh()
-        imus, images = graph.topics(IMU_TYPES), graph.topics(IMAGE_TYPES)
-        silent = [topic for topic in (named.imu, named.accel) if topic and topic not in imus]
-        silent += ["an Imu topic"] * (not imus and not silent)
-        cameras = (find_topic(topic, images) or topic for topic in named.cameras or ())
-        silent += [topic for topic in cameras if not graph.has_heard(topic)]
-        silent += ["an image topic"] * (not images and not named.cameras)
-        if silent:
-            raise SilentTopicError(" and ".join(silent))
-        if not graph.is_settled():
-            return None
-        found = rig_topics(graph, config.dataset, calibration)
-        # Each of these raises while what it needs is missing.
-        self._imu_rate_hz(found)
-        graph.first(found.images[0])
-        self._base(config, found)
-        return found
-
-    def _imu_rate_hz(self, found: RigTopics) -> float:
-        """It converts VINS's noise values, and is awaited only for those."""
-        if not found.calibration.imu.per_sample_noise:
-            return _USUAL_IMU_RATE_HZ
-        steps_ns = np.diff(np.unique(list(map(stamp_ns, self._graph.first(found.imu[0], 20)))))
-        if len(steps_ns) < 10:
-            raise SilentTopicError(found.imu[0])
-        return 1e9 / float(np.median(steps_ns))
-
     def _base(self, config: Config, found: RigTopics) -> tuple[FrameNames, np.ndarray]:
         base, T_body_base = base_frame(
             self._names, config, static_tree(self._graph), found.imu_frame
@@ -246,6 +223,22 @@ class _VioNode:
         response.success = self._bridge is not None
         response.message = "Starting again." if self._bridge else self._monitor.waiting
         return response
+
+
+def _handlers(
+    bridge: Bridge, found: LiveSensors, frames: FrameJoiner, imu: ImuJoiner
+) -> dict[str, Handler]:
+    imu_topics, readers = found.rig.imu, ((found.gnss, gnss_fix), (found.wheels, wheel_speed))
+    joins = (imu.add_gyro, imu.add_accel) if len(set(imu_topics)) > 1 else (imu.add_both,)
+    return {
+        **{t: partial(bridge.add_imu, join) for t, join in zip(imu_topics, joins, strict=False)},
+        **{
+            t: partial(bridge.add_reading, t, partial(imu.reading, read))
+            for t, read in readers
+            if t
+        },
+        **{t: partial(bridge.add_image, index) for index, t in enumerate(frames.topics)},
+    }
 
 
 def base_frame(

@@ -10,10 +10,13 @@ from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from geometry_msgs.msg import PoseStamped, TransformStamped
 from nav_msgs.msg import Odometry, Path
 from rclpy.node import Node
-from sensor_msgs.msg import PointCloud2, PointField
+from rclpy.qos import DurabilityPolicy, QoSProfile
+from sensor_msgs.msg import NavSatFix, NavSatStatus, PointCloud2, PointField
 
+from vio_gtsam._estimator.results import EarthPose
 from vio_gtsam._estimator.sensors.imu.propagation import Prediction
 from vio_gtsam._pipeline.outputs.base_frame import base_pose, base_twist
+from vio_gtsam._ros.earth import Geodetic, MapOnEarth
 from vio_gtsam._ros.monitor import Report
 from vio_gtsam.sensors import State
 
@@ -48,13 +51,21 @@ class Diagnostics:
 class Outputs:
     """`tf_type` is TFMessage, or None if /tf is not to be published."""
 
-    def __init__(self, node: Node, tf_type: Any | None) -> None:
+    def __init__(self, node: Node, tf_type: Any | None, with_gnss: bool = False) -> None:
         self._odometry = node.create_publisher(Odometry, "~/odometry", _DEPTH)
         self._odometry_imu = node.create_publisher(Odometry, "~/odometry_imu", _IMU_DEPTH)
         self._pose_in_map = node.create_publisher(PoseStamped, "~/pose_in_map", _DEPTH)
         self._path = node.create_publisher(Path, "~/path", 1)
         self._landmarks = node.create_publisher(PointCloud2, "~/landmarks", 1)
         self._tf_type, self._tf = tf_type, tf_type and node.create_publisher(tf_type, "/tf", 100)
+        self._fix = self._origin_fix = None
+        if with_gnss:
+            latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+            self._fix = node.create_publisher(NavSatFix, "~/fix", _DEPTH)
+            self._origin_fix = node.create_publisher(NavSatFix, "~/origin", latched)
+        self._T_map_world: np.ndarray | None = None
+        self._earth: MapOnEarth | None = None
+        self._origin: Geodetic | None = None
         self._frame_message, self._sample_message = Odometry(), Odometry()  # one for each thread
         self._poses: list[PoseStamped] = []
         self._keyframes, self._path_stride, self._path_sent_s = 0, 1, 0.0
@@ -73,19 +84,26 @@ class Outputs:
         self._fill(self._sample_message, prediction, T_world_body, covariance)
         self._odometry_imu.publish(self._sample_message)
 
-    def publish_frame(
-        self,
-        state: State,
-        covariance: np.ndarray,
-        prediction: Prediction,
-        T_map_world: np.ndarray | None,
-    ) -> None:
+    def place(self, state: State, earth: EarthPose | None, T_map_world: np.ndarray | None) -> None:
+        """From an estimate, for the frames from then on. With GNSS, the map is the Earth's."""
+        if not self._origin_fix:
+            self._T_map_world = T_map_world
+            return
+        self._earth = MapOnEarth.of(earth, state.T_world_body, self._origin) if earth else None
+        self._T_map_world = self._earth.T_map_world if self._earth else None
+        if self._earth and not self._origin:
+            self._origin = self._earth.origin
+            self._origin_fix.publish(_fix(state.t_ns, self._names.map, self._origin, np.zeros(9)))
+
+    def publish_frame(self, state: State, covariance: np.ndarray, prediction: Prediction) -> None:
         """The `prediction` gives the twist."""
         names, t_ns, message = self._names, state.t_ns, self._frame_message
         T = self._fill(message, prediction, state.T_world_body, covariance)
         self._odometry.publish(message)
         links = [(names.odom, names.base, T)]
-        if T_map_world is not None:
+        if self._fix and (earth := self._earth):
+            self._fix.publish(_fix(t_ns, names.base, earth.place_of(T), earth.covariance_enu))
+        if (T_map_world := self._T_map_world) is not None:
             self._pose_in_map.publish(_stamped_pose(t_ns, names.map, T_map_world @ T))
             links.append((names.map, names.odom, T_map_world))
         if self._tf and self._tf_type:
@@ -131,6 +149,15 @@ class Outputs:
             self._poses.append(pose)
         if len(self._poses) > _MOST_PATH_POSES:
             self._poses, self._path_stride = self._poses[::2], 2 * self._path_stride
+
+
+def _fix(t_ns: int, frame: str, place: Geodetic, covariance_enu: np.ndarray) -> NavSatFix:
+    message = NavSatFix(position_covariance_type=NavSatFix.COVARIANCE_TYPE_KNOWN)
+    _set_header(message, t_ns, frame)
+    message.status.status = NavSatStatus.STATUS_FIX
+    message.latitude, message.longitude, message.altitude = map(float, place)
+    message.position_covariance = covariance_enu.ravel()
+    return message
 
 
 def _stamped_pose(t_ns: int, frame: str, T: np.ndarray) -> PoseStamped:

@@ -37,6 +37,7 @@ _STOP_SIGNALS = signal.SIGINT, signal.SIGTERM
 _ABANDON = signal.SIGUSR1
 _LAST_WORDS_S = 10.0
 _WARM_UP = SimulationSettings(duration_s=3, camera_rate_hz=10, stereo=True, images=True)
+_AID_SECTIONS = "dataset", "gnss", "wheels", "motion", "depth"  # the warm-up is a plain flight
 
 
 class Launch(NamedTuple):
@@ -47,8 +48,8 @@ class Launch(NamedTuple):
 
 class Request(NamedTuple):
     samples: ImuSamples | None
-    frame: ImageFrame | None
     skipped_ns: list[int]  # the stamps of the frames left out
+    others: list[Any]  # readings, then a depth image and a frame if there are any
     reset: bool
     wants_landmarks: bool
     warnings: list[str]  # the node's own, for the run's folder
@@ -60,8 +61,7 @@ class Reply(NamedTuple):
     T_map_world: np.ndarray | None
     landmarks_m: np.ndarray | None  # at keyframes
     awaits_imu: bool
-    dropped_frames: int
-    dropped_samples: int
+    dropped: dict[str, int]  # by sensor
 
 
 class SolverProcess:
@@ -175,8 +175,8 @@ def _answer(request: Request, playback: "LivePlayback") -> Reply:
         estimates += intake.add(request.samples)
     for t_ns in request.skipped_ns:
         estimates += intake.add(SkippedFrame(t_ns))
-    if request.frame:
-        estimates += intake.add(request.frame)
+    for measurement in request.others:
+        estimates += intake.add(measurement)
     has_landmarks = request.wants_landmarks and any(each.is_keyframe for each in estimates)
     return Reply(
         [(estimate, intake.predict(estimate.t_ns)) for estimate in estimates],
@@ -184,8 +184,7 @@ def _answer(request: Request, playback: "LivePlayback") -> Reply:
         playback.mapping.mapper.T_map_world if playback.mapping else None,
         playback.estimator.landmarks().p_world_m if has_landmarks else None,
         intake.driver.awaits_imu,
-        intake.clocks.camera.dropped,
-        intake.clocks.imu.dropped,
+        intake.dropped,
     )
 
 
@@ -195,7 +194,9 @@ def _warm_up(config: Config) -> None:
     from vio_gtsam._simulation.simulator import simulate
 
     flight = simulate(_WARM_UP)
-    odometry = Odometry(flight.rig, load_config(config, {"frontend.mask": None}))
+    plain = Config()
+    unaided = config.model_copy(update={name: getattr(plain, name) for name in _AID_SECTIONS})
+    odometry = Odometry(flight.rig, load_config(unaided, {"frontend.mask": None}))
     odometry.add_imu(flight.imu.t_ns, flight.imu.gyro_rad_s, flight.imu.accel_m_s2)
     for frame in flight.frames():
         assert isinstance(frame, ImageFrame)

@@ -28,6 +28,7 @@ from vio_gtsam.sensors import Rig
 __all__ = [
     "Calibration",
     "find_calibration",
+    "read_any_calibration",
     "read_calibration",
     "read_imu_calibration",
     "read_rig",
@@ -54,9 +55,13 @@ _FILE_PATTERNS = (
 _DIALECTS = (kalibr, euroc, vins, basalt, openvins, orb_slam, ros_camera, spectacular)
 
 
-def read_rig(path: Path) -> Rig:
+class NoCamerasError(InputError):
+    """The file or folder may still describe an IMU."""
+
+
+def read_rig(path: Path, may_lack_cameras: bool = False) -> Rig:
     """The rig with every camera of a calibration file, or of the one in a folder."""
-    calibration = read_calibration(path)
+    calibration = read_any_calibration(path) if may_lack_cameras else read_calibration(path)
     return calibration.rig(range(len(calibration.cameras)), {}, _USUAL_IMU_RATE_HZ)
 
 
@@ -64,7 +69,9 @@ def read_calibration(path: File) -> Calibration:
     try:
         file = find_calibration(path) if path.is_dir() else path
         if file is None:
-            raise InputError(f"{path} holds no calibration file under a usual name. Name the file.")
+            raise NoCamerasError(
+                f"{path} holds no calibration file under a usual name. Name the file."
+            )
         return with_imu_from(parent_of(file), _read_file(file))
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error}") from error
@@ -75,6 +82,14 @@ def read_imu_calibration(path: Path) -> Calibration:
     is_yaml = path.suffix.lower() in (".yaml", ".yml")
     imu = find_imu(path) if path.is_dir() else is_yaml and imu_section(Fields.of_file(path))
     return Calibration(str(path), (), read_imu_entry(imu) if imu else read_calibration(path).imu)
+
+
+def read_any_calibration(path: Path) -> Calibration:
+    """An IMU's file alone stands for a rig without a camera."""
+    try:
+        return read_calibration(path)
+    except NoCamerasError:
+        return read_imu_calibration(path)
 
 
 def with_imu_from(folder: File, calibration: Calibration) -> Calibration:
@@ -119,7 +134,7 @@ def _read_file(file: File) -> Calibration:
         if dialect.matches(fields):
             return dialect.read(fields, file)
     if imu_section(fields):
-        raise InputError(
+        raise NoCamerasError(
             f"{file} describes an IMU and lacks the cameras. Name the camera calibration "
             "(such as camchain-imucam.yaml); the IMU's file is found beside it."
         )

@@ -80,7 +80,7 @@ def camera_topics(
         )
     cameras = calibration.cameras if calibration else ()
     distinct = _best_transports(candidates)
-    likely = [topic for topic in distinct if not _DEPTH_NAME.search(topic)] or distinct
+    likely = [topic for topic in distinct if not is_named_as_depth(topic)] or distinct
     pairs = permutations(likely, 2) if len(cameras) != 1 else ()
     lists = [*islice(map(",".join, pairs), _MAX_PAIRS_SHOWN), *likely]
     if len(likely) > 2 and len(cameras) in (0, len(likely)):
@@ -107,6 +107,10 @@ def camera_topics(
             "Name one topic for each, or add the others to the calibration."
         )
     return dict(enumerate(given))
+
+
+def is_named_as_depth(topic: str) -> bool:
+    return bool(_DEPTH_NAME.search(topic))
 
 
 def depth_topics(source: Topics, image_topics: Sequence[str]) -> list[str]:
@@ -213,7 +217,7 @@ def _chosen(
     if named:
         return _required(named, allowed, source, _choices(key, allowed))
     if not likely:
-        raise InputError(f"{source.path} has no {kind} messages. Record that topic too.")
+        raise InputError(f"{source.path} has no {kind} messages. Record or publish that topic too.")
     return _only(likely, key, kind, source)
 
 

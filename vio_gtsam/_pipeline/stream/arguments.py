@@ -46,7 +46,9 @@ def checked(rig: Rig, given: Any) -> Any:
         return GnssFix(t_ns, north, east, up, _rows(given.covariance_enu, (3, 3), "covariance_enu"))
     if isinstance(given, WheelSpeed):
         rate = given.yaw_rate_rad_s
-        values = _rows((given.forward_m_s, rate), (1, 2), "A wheel speed and its yaw rate")[0]
+        values = _rows((given.forward_m_s, rate or 0.0), (1, 2), "A wheel speed and its yaw rate")[
+            0
+        ]
         return WheelSpeed(t_ns, float(values[0]), None if rate is None else float(values[1]))
     return deepcopy(given)
 
