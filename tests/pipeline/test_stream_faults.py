@@ -15,8 +15,8 @@ from vio_gtsam.sensors import DepthImage, GnssFix, ImageFrame, ImuSamples, Track
 SECOND = 10**9
 SMALL = {"duration_s": 11, "camera_rate_hz": 10, "imu_rate_hz": 100, "tracks": 50}
 FLIGHT = vio_gtsam.load_config("sim", {"simulation": SMALL | {"duration_s": 4}})
-SENSORS = {f"{name}.enabled": True for name in ("depth",)}
-DRIVE = vio_gtsam.load_config("sim", {"simulation": SMALL | {"path": "room"}, **SENSORS})
+SENSORS = {f"{name}.enabled": True for name in ("gnss", "wheels", "depth")}
+DRIVE = vio_gtsam.load_config("sim", {"simulation": SMALL | {"path": "drive"}, **SENSORS})
 WILD = [np.nan, np.inf, -1e300, 1e30, 1e9, -1e4, 90.0, 0.0]
 
 

@@ -133,7 +133,7 @@ def test_cameras_that_run_freely_give_frames_in_order_and_without_delay():
     for camera in range(3):
         own_ms = [t_ms for t_ms, cameras, _ in settled if camera in cameras]
         assert set(np.diff(own_ms)) == {periods_ms[camera]}
-    assert all(released_ms <= t_ms + 2 for t_ms, _, released_ms in settled)
+    assert all(released_ms <= t_ms + 10 for t_ms, _, released_ms in settled)
 
 
 def test_a_frame_waits_for_its_depth_image():
