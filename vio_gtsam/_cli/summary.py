@@ -95,6 +95,8 @@ def _mapping(mapping: dict[str, Any] | None) -> Iterator[str]:
     refinement = mapping["refinement"]
     effort = "iterations" in refinement and " in {iterations} steps, {cpu_s:.1f} s"
     yield f"refinement {refinement['outcome']}{(effort or '').format(**refinement)}"
+    if cloud := mapping["cloud"]:
+        yield f"dense cloud of {cloud['points']} points, from {cloud['images']} depth images"
     scores = ((name, mapping[name]) for name in ("corrected", "refined") if mapping[name])
     if text := ", ".join(f"{name} {each['ate_rmse_m']:.4f} m" for name, each in scores):
         yield f"ATE {text} (SE(3)-aligned)"

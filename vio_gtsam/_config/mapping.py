@@ -2,6 +2,8 @@
 
 from pathlib import Path
 
+from pydantic import Field
+
 from vio_gtsam._config.section import Section
 
 
@@ -16,6 +18,8 @@ class MappingSettings(Section):
     """false skips the final adjustment; the map is then saved as the pose graph has it."""
     colmap: bool = True
     """Whether the refined places are also written as a COLMAP model, with their images."""
+    voxel_m: float | None = Field(default=0.03, ge=0.005, le=10)
+    """With depth images, the dense cloud has one point in each cube of this side. null: none."""
 
     @property
     def is_on(self) -> bool:

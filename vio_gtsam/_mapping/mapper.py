@@ -11,6 +11,7 @@ from vio_gtsam._estimator.sliding_window import SlidingWindow
 from vio_gtsam._estimator.solution import FinishedKeyframe, Solution
 from vio_gtsam._factors import keys
 from vio_gtsam._geometry import level_transform
+from vio_gtsam._mapping.depth_views import DepthViews
 from vio_gtsam._mapping.keyframes import MapKeyframe, noisier, thinned
 from vio_gtsam._mapping.loops import Link, LoopFinder, is_near
 from vio_gtsam._mapping.own_places import PlaceMaker
@@ -21,7 +22,7 @@ from vio_gtsam._mapping.results import Loop
 from vio_gtsam._mapping.sights import LatestImages
 from vio_gtsam._mapping.storage import Map
 from vio_gtsam._mapping.world import SteadyWorld, in_frame
-from vio_gtsam.sensors import Rig, State
+from vio_gtsam.sensors import DepthImage, Rig, State
 
 
 class Mapper:
@@ -31,8 +32,11 @@ class Mapper:
     with a `loaded` map it is None until the run has been placed in that.
     """
 
-    def __init__(self, rig: Rig, loaded: Map | None = None) -> None:
+    def __init__(
+        self, rig: Rig, loaded: Map | None = None, depths: DepthViews | None = None
+    ) -> None:
         self.loaded, self.T_map_world = loaded, None if loaded else np.eye(4)
+        self.depths = depths
         self.keyframes: list[MapKeyframe] = []
         self.loops: list[Loop] = []
         self.graphs: list[Graph] = []  # the estimator's, one for each start
@@ -45,7 +49,7 @@ class Mapper:
         self._solution: Solution | None = None
         self._T_graph_steady = np.eye(4)
         pattern_rad = common_pattern_rad(rig, loaded.places if loaded else ())
-        self.images = LatestImages(pattern_rad, seeks_corners=loaded is not None)
+        self._images = LatestImages(pattern_rad, seeks_corners=loaded is not None)
         for place in loaded.places if loaded else ():
             node = self._graph.add_fixed_node(place.T_map_body)
             self._places.add(node, place.described(pattern_rad))
@@ -55,21 +59,29 @@ class Mapper:
         return self.loaded is not None and self.T_map_world is not None
 
     def add(
-        self, estimate: Estimate, window: SlidingWindow | None, images: Sequence[np.ndarray | None]
+        self,
+        estimate: Estimate,
+        window: SlidingWindow | None,
+        images: Sequence[np.ndarray | None],
+        depths: Sequence[DepthImage],
     ) -> Estimate:
-        """With each camera's image. Returns the estimate with the mapper's events added."""
-        self.images.add(estimate.t_ns, images)
+        """With the frame's images. Returns the estimate with the mapper's events added."""
+        self._images.add(estimate.t_ns, images)
+        if self.depths:
+            self.depths.add(estimate.t_ns, images, depths)
         if not (window and estimate.is_keyframe):
             return estimate
         self._follow(window, estimate)
         newest, rig = self.keyframes[-1], window.solution.calibration.rig
-        sights = self.images.sights(rig, newest.frames, newest.state)
+        sights = self._images.sights(rig, newest.frames, newest.state)
         self._maker.hold(newest, sights)
         links, is_far, rival = self._finder.links(newest, sights, self.T_map_world is not None)
         events = self._close(links, is_far) if links else []
         if rival and self._placement.add_rival(rival):
             events += self._decide(rival, self._maker.made)
         self._update_correction()
+        if self.depths:
+            self.depths.tie(newest, rig, self.pose_of(newest))
         return replace(estimate, events=(*estimate.events, *events))
 
     def listen(self, finished: FinishedKeyframe) -> None:

@@ -21,6 +21,15 @@ class Loop:
 
 
 @dataclass(frozen=True)
+class Cloud:
+    """The surfaces that the depth images show, with a point for each voxel."""
+
+    p_map_m: np.ndarray  # (n, 3)
+    rgb: np.ndarray  # (n, 3) uint8
+    voxel_m: float
+
+
+@dataclass(frozen=True)
 class MapResult:
     """What `mapping.enabled` adds to a run. All is in the map's frame."""
 
@@ -30,3 +39,4 @@ class MapResult:
     refined: Trajectory | None = None  # a pose for each of the odometry's
     landmarks_m: np.ndarray | None = None  # (n, 3)
     rig: Rig | None = None
+    cloud: Cloud | None = None  # with depth images

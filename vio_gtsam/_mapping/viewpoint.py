@@ -44,7 +44,7 @@ class Viewpoint:
 
     def rays(self, uv_px: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Pixels (..., 2) -> the origins and the unit directions (..., 3) of their rays."""
-        R_body_cam, centre_m = self._pose_at(uv_px[..., 1])
+        R_body_cam, centre_m = self.pose_at(uv_px[..., 1])
         u_cam = self.camera.model.unproject(uv_px.reshape(-1, 2)).reshape(centre_m.shape)
         return centre_m, rotated(R_body_cam, u_cam)
 
@@ -52,13 +52,14 @@ class Viewpoint:
         """(..., 3) -> (..., 2); NaN where the camera's model does not hold."""
         row_px = np.array((self.camera.model.size_px[1] - 1) / 2)
         for _ in range(3 if self.readout_s else 1):
-            R_body_cam, centre_m = self._pose_at(row_px)
+            R_body_cam, centre_m = self.pose_at(row_px)
             p_cam = rotated(transposed(R_body_cam), p_body_m - centre_m)
             uv_px = self.camera.model.project(p_cam.reshape(-1, 3)).reshape(*p_cam.shape[:-1], 2)
             row_px = uv_px[..., 1]
         return uv_px
 
-    def _pose_at(self, row_px: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def pose_at(self, row_px: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """R_body_cam (..., 3, 3) and the camera's centre (..., 3) while these rows are read."""
         share = np.clip(row_px / (self.camera.model.size_px[1] - 1), 0, 1) - 0.5
         t_s, T = (self.late_s + share * self.readout_s)[..., None], self.camera.T_body_cam
         turn = exp_so3(t_s * self.gyro_rad_s)

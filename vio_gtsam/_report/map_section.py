@@ -5,7 +5,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from vio_gtsam._evaluation.alignment import ALIGNMENT_WORDS
-from vio_gtsam._mapping.results import MapResult
+from vio_gtsam._mapping.results import Cloud, MapResult
 from vio_gtsam._report import markup
 from vio_gtsam._report.markup import Html
 from vio_gtsam._report.plotting import (
@@ -27,6 +27,9 @@ from vio_gtsam._report.table import Table
 _COLOURS = {"odometry": BLUE, "corrected": ORANGE, "refined": GREEN}
 _MOST_LANDMARKS, _MOST_LOOPS = 20_000, 500
 _SHOWN_SHARE = 0.9  # of the landmarks; a few far ones would shrink the rest to a dot
+_CLOUD_SIDE_PX = 600
+_HEADROOM_M = 0.5  # above the path; a ceiling would hide all else
+_WALL_M, _WALL_RGB = 0.8, np.array([28, 36, 48])  # what rises this far is drawn in this colour
 
 
 def map_section(data: RunData, result: MapResult) -> Html:
@@ -41,6 +44,8 @@ def map_section(data: RunData, result: MapResult) -> Html:
     text = f"{len(result.loops)} loops were closed. The paths are each in their own frame."
     compared, table = [paths[name] for name in dict.fromkeys(["odometry", best])], []
     figures = {"The map and its loops": _map(data, result, paths[best])}
+    if result.cloud:
+        figures["The dense cloud from above"] = _cloud(result.cloud, paths[best])
     if data.evaluation and best in scored:
         words = ALIGNMENT_WORDS[data.evaluation.alignment_name]
         text = f"{len(result.loops)} loops were closed. Each path is {words} by itself."
@@ -77,4 +82,27 @@ def _map(data: RunData, result: MapResult, path: Curve) -> Figure:
         ends_s = data.seconds(np.array([(loop.t_ns, loop.match_t_ns) for loop in loops]))
         ends_m = np.stack([np.interp(ends_s, path.t_s, x) for x in path.values.T[:2]], axis=-1)
         plot.add_collection(LineCollection([*ends_m], colors=RED, linewidths=0.5, label="loops"))
+    return add_legend(figure)
+
+
+def _cloud(cloud: Cloud, path: Curve) -> Figure:
+    """As a floor plan: each pixel has its highest point's colour, darkened where walls stand."""
+    figure, height_m = from_above([path]), cloud.p_map_m[:, 2]
+    cut_m = max(path.values[:, 2].max() + _HEADROOM_M, float(np.quantile(height_m, 0.1)))
+    rows = np.flatnonzero(height_m <= cut_m)
+    rows = rows[height_m[rows].argsort()]
+    p_m = cloud.p_map_m[rows]
+    corner_m, size_m = p_m[:, :2].min(0), np.ptp(p_m[:, :2], axis=0)
+    pixel_m = max(1.5 * cloud.voxel_m, size_m.max() / _CLOUD_SIDE_PX)
+    x, y = ((p_m[:, :2] - corner_m) / pixel_m).astype(int).T
+    rgba = np.zeros((y.max() + 1, x.max() + 1, 4))
+    top_m, bottom_m = np.zeros((2, *rgba.shape[:2], 1))
+    rgba[y, x, :3], rgba[y, x, 3], top_m[y, x, 0] = cloud.rgb[rows], 255, p_m[:, 2]
+    bottom_m[y[::-1], x[::-1], 0] = p_m[::-1, 2]
+    rgba[..., :3] += np.minimum((top_m - bottom_m) / _WALL_M, 1) * (_WALL_RGB - rgba[..., :3])
+    (left, bottom), (right, top) = corner_m, corner_m + pixel_m * np.array(rgba.shape[1::-1])
+    extent = left, right, bottom, top
+    (plot,) = figure.axes
+    plot.imshow(rgba.astype(np.uint8), origin="lower", extent=extent, zorder=1)
+    plot.set_aspect("equal", adjustable="box")
     return add_legend(figure)

@@ -11,7 +11,7 @@ from vio_gtsam._config.printing import as_yaml
 from vio_gtsam._config.schema import Config
 from vio_gtsam._datasets.calibration.kalibr import write_kalibr
 from vio_gtsam._datasets.writing import TrackWriter
-from vio_gtsam._drafts import drafting
+from vio_gtsam._drafts import drafting, replacing
 from vio_gtsam._errors import EstimationError, InputError, writing
 from vio_gtsam._mapping.results import MapResult
 from vio_gtsam._pipeline.outputs.base_frame import T_body_base_of
@@ -39,6 +39,7 @@ _MAP_FILES = (
     "trajectory_corrected.tum",
     "trajectory_refined.tum",
     "loops.csv",
+    "cloud.ply",
     "map/map.json",
     "map/map.npz",
     "calibration_refined/camchain-imucam.yaml",
@@ -121,6 +122,7 @@ class RunFolder:
     def finish_map(self, result: RunResult) -> None:
         """The refined files. Each is whole or not there."""
         from vio_gtsam._mapping.assembly import refined_places
+        from vio_gtsam._mapping.cloud import as_ply
         from vio_gtsam._mapping.colmap import write_colmap
         from vio_gtsam._mapping.storage import save_map
 
@@ -133,6 +135,9 @@ class RunFolder:
                 write_kalibr(mapping.refinement.rig, self._path / "calibration_refined")
         save_map(mapping.map, self._path / "map")
         self._figures = result.metrics
+        if mapped.cloud:
+            with replacing(self._path) as draft:
+                (draft / "cloud.ply").write_bytes(as_ply(mapped.cloud))
         if mapping.refinement and self._playback.config.mapping.colmap:
             places = refined_places(mapping.mapper.own_places(), mapping.refinement)
             write_colmap(places, self._path / "colmap")

@@ -8,7 +8,9 @@ from vio_gtsam._config.schema import Config
 from vio_gtsam._datasets.recording import Recording
 from vio_gtsam._errors import InputError
 from vio_gtsam._estimator.results import Estimate, Status
-from vio_gtsam._mapping.assembly import every_pose, map_of, reviewed_placement
+from vio_gtsam._mapping.assembly import every_pose, keyframe_states, map_of, reviewed_placement
+from vio_gtsam._mapping.cloud import fused
+from vio_gtsam._mapping.depth_views import DepthViews
 from vio_gtsam._mapping.mapper import Mapper
 from vio_gtsam._mapping.refinement import Refinement, refine_or_warn
 from vio_gtsam._mapping.results import MapResult, Progress
@@ -32,7 +34,10 @@ class RunMapping:
                 f"mapping.load: {recording.name} holds tracks, and places are recognised in "
                 "images. Run the recording that the tracks were made from."
             )
-        self.mapper = Mapper(recording.rig, load_map(load) if load else None)
+        depths = None
+        if config.depth.enabled and config.mapping.voxel_m and recording.has_images:
+            depths = DepthViews(recording.rig, config.depth.sigma_at_1_m, config.mapping.voxel_m)
+        self.mapper = Mapper(recording.rig, load_map(load) if load else None, depths)
         self.corrected_state: State | None = None  # of the latest frame
         self.refinement: Refinement | None = None
         self.map: Map | None = None
@@ -66,6 +71,7 @@ class RunMapping:
             "placement_doubt": doubt or None,
             "corrected": self._scores("corrected", corrected),
             "refined": None,
+            "cloud": None,
             "refinement": {"outcome": "unfinished"},
         }
         return _with_figures(
@@ -76,6 +82,7 @@ class RunMapping:
         """It also makes `map`."""
         refinement = self.refinement = refine_or_warn(self.mapper, self._config, progress)
         self.map = map_of(self.mapper, refinement)
+        result = self._with_cloud(result, progress)
         if not (refinement and result.map):
             outcome = "failed" if self._config.mapping.refine else "skipped"
             return _with_figures(result, {"refinement": {"outcome": outcome}})
@@ -92,6 +99,22 @@ class RunMapping:
             "merged_landmarks": refinement.merged_landmarks,
         }
         return _with_figures(replace(result, map=mapped), figures)
+
+    def _with_cloud(self, result: RunResult, progress: Progress) -> RunResult:
+        if not ((depths := self.mapper.depths) and result.map):
+            return result
+        rig = self.refinement.rig if self.refinement else result.calibration.rig
+        cloud = fused(depths, keyframe_states(self.mapper, self.refinement), rig, progress)
+        if count := len(cloud.p_map_m):
+            result = replace(result, map=replace(result.map, cloud=cloud))
+        else:
+            _log.warning(
+                "There is no dense cloud: no two depth images agree on a surface that is near "
+                "enough for depth.sigma_at_1_m: %g. Check it and depth.unit_m, or raise "
+                "mapping.voxel_m.",
+                depths.sigma_at_1_m,
+            )
+        return _with_figures(result, {"cloud": {"points": count, "images": len(depths.kept)}})
 
     def _scores(self, name: str, trajectory: Trajectory) -> dict[str, Any] | None:
         truth, frame_t_ns = self._recording.groundtruth, self._recording.frame_t_ns

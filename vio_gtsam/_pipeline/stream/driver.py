@@ -108,7 +108,9 @@ class Driver:
             estimate = self.estimator.add_frame(seen.tracks, readings)
             if self._mapper:
                 began_s = time.perf_counter()
-                estimate = self._mapper.add(estimate, self.estimator.window, seen.images)
+                estimate = self._mapper.add(
+                    estimate, self.estimator.window, seen.images, seen.depths
+                )
                 seen.stage_s["mapping"] = time.perf_counter() - began_s
             self._announce(estimate)
             yield seen._replace(readings=readings), estimate
