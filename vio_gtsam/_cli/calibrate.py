@@ -6,7 +6,18 @@ from typing import Annotated
 
 import typer
 
-from vio_gtsam._cli.options import Assignments, Overwrite, Presets, Source, configured, user_path
+from vio_gtsam._cli.options import (
+    Assignments,
+    Overwrite,
+    Presets,
+    Source,
+    WithDepth,
+    WithGnss,
+    WithWheels,
+    configured,
+    switched_on,
+    user_path,
+)
 from vio_gtsam._cli.terminal import frame_progress, interruptible_progress
 
 
@@ -22,15 +33,19 @@ def calibrate(
     assignments: Assignments = None,
     presets: Presets = None,
     overwrite: Overwrite = False,
+    gnss: WithGnss = False,
+    wheels: WithWheels = False,
+    depth: WithDepth = False,
 ) -> None:
-    """Calibrate the camera against the IMU from a recording of any scene, with no first guess."""
+    """Calibrate the sensors against the IMU from a recording of any scene, with no first guess."""
+    assignments = switched_on(assignments, gnss=gnss, wheels=wheels, depth=depth)
     config = configured(source, assignments, presets)
 
     from vio_gtsam._cli.calibration_table import calibration_table, undetermined
-    from vio_gtsam._pipeline import calibrate as pipeline
+    from vio_gtsam._pipeline.calibration import calibrate as pipeline
 
     with interruptible_progress() as progress:
-        estimate = pipeline.calibrate(
+        estimate, aids, _ = pipeline.calibrate(
             config,
             out,
             is_fisheye=fisheye,
@@ -38,6 +53,6 @@ def calibrate(
             watchers=[frame_progress(progress)],
             progress=progress,
         )
-    print(f"{calibration_table(estimate)}\n\nFiles: {out}", flush=True)
-    for warning in undetermined(estimate):
+    print(f"{calibration_table(estimate, aids)}\n\nFiles: {out}", flush=True)
+    for warning in undetermined(estimate, aids):
         logging.getLogger("vio_gtsam").warning("%s", warning)

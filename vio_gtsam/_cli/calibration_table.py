@@ -1,14 +1,14 @@
 """A calibration's values with their sigmas, and what to do about those that are too unsure."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import gtsam
 import numpy as np
 from numpy.typing import ArrayLike
 
-from vio_gtsam._estimator.graph.calibration import CalibrationEstimate
+from vio_gtsam._estimator.graph.calibration import CalibrationEstimate, Parameter
 from vio_gtsam.cameras import DoubleSphere, ExtendedUnified
 
 _TURN = "Turn the rig back and forth about all three of its axes, one after another."
@@ -16,6 +16,8 @@ _SWING = "Turn the rig briskly about at least two axes, with the scene one or tw
 _SHAKE = "Turn the rig quickly, and change direction often."
 _SWEEP = "Turn about all axes while walking, so that texture crosses the whole image."
 _TILT = "Hold the rig on each of its sides in turn, and move it to and fro."
+_DRIVE = "Drive through turns to both sides and over slopes, and change speed often."
+_USEFUL_OF_AIDS = {"m": 0.5, "ms": 40.0, "": 0.05}  # sigmas, by unit
 
 
 class _Value(NamedTuple):
@@ -28,9 +30,9 @@ class _Value(NamedTuple):
     motion: str  # that determines it
 
 
-def calibration_table(estimate: CalibrationEstimate) -> str:
+def calibration_table(estimate: CalibrationEstimate, aids: Sequence[Parameter]) -> str:
     rows = []
-    for value in _values(estimate):
+    for value in _values(estimate, aids):
         pairs = zip(np.ravel(value.values), np.ravel(value.sigmas), strict=True)
         cells = [
             f"{number:.{value.decimals}f}" + (f" ± {sigma:.{value.decimals}f}" if sigma else "")
@@ -44,10 +46,10 @@ def calibration_table(estimate: CalibrationEstimate) -> str:
     return "\n".join(f"{label:{width}}  {', '.join(cells)}{note}" for label, cells, note in rows)
 
 
-def undetermined(estimate: CalibrationEstimate) -> list[str]:
+def undetermined(estimate: CalibrationEstimate, aids: Sequence[Parameter]) -> list[str]:
     """One sentence for each kind of motion that the recording lacks."""
     by_motion = defaultdict(list)
-    for value in filter(_is_unsure, _values(estimate)):
+    for value in filter(_is_unsure, _values(estimate, aids)):
         by_motion[value.motion].append(value.name)
     return [
         f"The motion did not determine: {', '.join(names)}. {motion}"
@@ -59,7 +61,7 @@ def _is_unsure(value: _Value) -> bool:
     return not np.max(value.sigmas) <= value.useful_sigma
 
 
-def _values(estimate: CalibrationEstimate) -> Iterator[_Value]:
+def _values(estimate: CalibrationEstimate, aids: Sequence[Parameter]) -> Iterator[_Value]:
     rig = estimate.rig
     for index in range(len(rig.cameras)):
         for value in _camera_values(estimate, index):
@@ -68,8 +70,17 @@ def _values(estimate: CalibrationEstimate) -> Iterator[_Value]:
         "time offset": (rig.time_offset_s, estimate.time_offset_sigma_s),
         "readout": (rig.readout_s or 0.0, estimate.readout_sigma_s),
     }
-    for name, (seconds, sigma_s) in times.items():
+    for name, (seconds, sigma_s) in times.items() if rig.cameras else ():
         yield _Value(name, "ms", 1e3 * seconds, 1e3 * sigma_s, 2, 2.0, _SHAKE)
+    for each in estimate.parameters():
+        if each.name.startswith("camera") and each.unit == "ms":  # the other cameras' times
+            name = each.name.replace("camera ", "cam")
+            yield _Value(name, "ms", each.values, each.sigmas, 2, 2.0, _SHAKE)
+    for each in aids:
+        useful_sigma = _USEFUL_OF_AIDS.get(each.unit, _USEFUL_OF_AIDS[""])
+        yield _Value(
+            each.name, each.unit, each.values, each.sigmas, each.decimals, useful_sigma, _DRIVE
+        )
     gyro, accel = estimate.gyro_matrix_sigma, estimate.accel_matrix_sigma
     if (imu := rig.imu_intrinsics) and gyro is not None and accel is not None:
         yield _Value("gyro scale", "", imu.gyro_matrix.diagonal(), gyro.diagonal(), 4, 0.01, _TURN)

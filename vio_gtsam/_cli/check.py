@@ -45,13 +45,13 @@ def check(
     with collected_warnings() as warnings:
         recording = load_recording(config)
         findings = _shown(quick_findings(recording, config.dataset))
-        if any(finding.severity == "error" for finding in findings):
-            print("The gyro is compared with the camera once these errors are mended.")
+        if _errors(findings):
+            print("The sensors are compared with each other once these errors are mended.")
         else:
             findings += _shown(_motion_findings(recording, config, findings))
     findings += _shown([Finding("warning", "reading", warning) for warning in warnings])
 
-    if errors := [finding.check for finding in findings if finding.severity == "error"]:
+    if errors := _errors(findings):
         raise InputError(f"{recording.name} cannot be used as it is. See: {', '.join(errors)}.")
     count = sum(finding.severity == "warning" for finding in findings)
     print(f"\n{recording.name}: no errors, {count} warning{'' if count == 1 else 's'}.")
@@ -62,19 +62,28 @@ def _motion_findings(
 ) -> list["Finding"]:
     from vio_gtsam._diagnosis import MotionWatcher
     from vio_gtsam._pipeline.playback import trials
+    from vio_gtsam._pipeline.playback.aid_trial import aid_trial_findings
     from vio_gtsam._pipeline.stream.tracking import seen_frames
 
-    watcher = MotionWatcher(recording.rig, recording.imu, config.dataset)
+    findings: list[Finding] = []
     frames: list[TrackedFrame] = []
-    # The gyro is on trial, so it does not guide the tracker.
-    for seen in seen_frames(replace(recording, imu=recording.imu[:0]), config.frontend):
-        watcher.collect(seen.tracks)
-        if len(frames) < trials.MOST_FRAMES:
-            frames.append(seen.tracks)
-    findings = watcher.findings() + trials.picture_findings(recording, config, frames)
-    if any(finding.severity == "error" for finding in findings):
-        return findings
-    return findings + trials.estimator_findings(recording, config, frames, earlier + findings)
+    if recording.rig.cameras:
+        watcher = MotionWatcher(recording.rig, recording.imu, config.dataset)
+        # The gyro is on trial, so it does not guide the tracker.
+        for seen in seen_frames(replace(recording, imu=recording.imu[:0]), config.frontend):
+            watcher.collect(seen.tracks)
+            if len(frames) < trials.MOST_FRAMES:
+                frames.append(seen.tracks)
+        findings = watcher.findings() + trials.picture_findings(recording, config, frames)
+        if not _errors(findings):
+            findings += trials.estimator_findings(recording, config, frames, earlier + findings)
+    if not _errors(findings):
+        findings += aid_trial_findings(recording, config, frames)
+    return findings
+
+
+def _errors(findings: list["Finding"]) -> list[str]:
+    return [finding.check for finding in findings if finding.severity == "error"]
 
 
 def _shown(findings: list["Finding"]) -> list["Finding"]:

@@ -1,5 +1,6 @@
 """Writes recordings as track folders or ASL folders. Numbers keep every digit."""
 
+import os
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Self, cast
@@ -56,10 +57,14 @@ class TrackWriter:
         self._has_depths = recording.depth_images is not None
         with writing(folder):
             _write_all_but_frames(recording, folder, folder / "imu.csv", folder / "groundtruth.csv")
-            self._tracks = (folder / "tracks.csv").open("w", newline="")
+            file = folder / "tracks.csv" if self._cameras else Path(os.devnull)
+            self._tracks = file.open("w", newline="")
 
     def add(self, frame: TrackedFrame) -> None:
         """A camera that took an image has a row even if it saw nothing."""
+        exposed = self._cameras if frame.exposed is None else frame.exposed
+        if not exposed and not frame.repeated:  # only the time has moved on
+            return
         lines = []
         if not self._tracks.tell():  # recorded tracks show only now whether they have depths
             self._has_depths |= frame.depth_m is not None
@@ -70,7 +75,7 @@ class TrackWriter:
                 np.full(len(frame.camera), np.nan) if frame.depth_m is None else frame.depth_m
             )
         rows = list(zip(*(column.tolist() for column in columns), strict=True))
-        blind = set(frame.exposed or self._cameras).difference(frame.camera.tolist())
+        blind = set(exposed or frame.repeated).difference(frame.camera.tolist())
         rows += [(camera, NO_TRACK, *[np.nan] * (len(columns) - 2)) for camera in sorted(blind)]
         lines += [_line(frame.t_ns, row) for row in rows]
         with writing(self._folder):

@@ -4,6 +4,7 @@ import numpy as np
 
 from vio_gtsam._config.dataset import DatasetSettings
 from vio_gtsam._datasets.recording import Recording
+from vio_gtsam._diagnosis.aids import aid_findings
 from vio_gtsam._diagnosis.finding import Finding
 from vio_gtsam._diagnosis.readings import noise_findings, reading_findings
 from vio_gtsam._diagnosis.remedies import AS_RECORDED
@@ -28,6 +29,7 @@ def quick_findings(recording: Recording, dataset: DatasetSettings = AS_RECORDED)
     ]
     if any(each.severity == "error" for each in findings):
         return findings
+    findings += aid_findings(recording)
     is_named = any(each.check == "noise values" and each.severity != "ok" for each in findings)
     return findings + noise_findings(recording.imu, None if is_named else recording.rig.imu)
 

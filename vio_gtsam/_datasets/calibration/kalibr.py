@@ -126,7 +126,7 @@ def _imu_beside(camchain: File) -> Fields | None:
 
 
 def write_kalibr(rig: Rig, folder: Path) -> None:
-    """Writes camchain-imucam.yaml and imu.yaml."""
+    """Writes imu.yaml and, if the rig has a camera, camchain-imucam.yaml."""
     chain = {}
     for index, camera in enumerate(rig.cameras):
         T_cam_body = inverse(camera.T_body_cam)
@@ -142,7 +142,8 @@ def write_kalibr(rig: Rig, folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     style: dict[str, Any] = {"sort_keys": False, "width": 200}
     rows = yaml.safe_dump(chain, default_flow_style=None, **style)
-    (folder / "camchain-imucam.yaml").write_text(rows)
+    if chain:
+        (folder / "camchain-imucam.yaml").write_text(rows)
     imu, flow = imu_content(rig), None if rig.imu_intrinsics else False  # a matrix row to a line
     (folder / "imu.yaml").write_text(yaml.safe_dump(imu, default_flow_style=flow, **style))
 

@@ -1,8 +1,8 @@
-"""A calibration from an ordinary recording: a first guess, the odometry, then the refinement."""
+"""A rough camera for a recording that has no calibration, from how its image turns."""
 
 import logging
-from collections.abc import Sequence
-from contextlib import closing
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -15,37 +15,28 @@ from vio_gtsam._config.schema import Config
 from vio_gtsam._datasets.calibration.kalibr import write_kalibr
 from vio_gtsam._datasets.images import ImageSizeError
 from vio_gtsam._datasets.recording import Recording
-from vio_gtsam._datasets.source import NoCalibrationError
 from vio_gtsam._diagnosis import act_on, quick_findings
-from vio_gtsam._drafts import replacing
 from vio_gtsam._errors import EstimationError, InputError
-from vio_gtsam._estimator.graph.calibration import CalibrationEstimate
 from vio_gtsam._estimator.turns.camera import CameraTurns
 from vio_gtsam._estimator.turns.gyro import GyroAlignment, RunningIntegral, align
 from vio_gtsam._estimator.turns.lens import PlainLens, fitted_lens
 from vio_gtsam._geometry import transform
-from vio_gtsam._mapping.refinement import refine
 from vio_gtsam._mapping.results import Progress
-from vio_gtsam._pipeline.outputs.files import check_writable, protect
-from vio_gtsam._pipeline.playback.playback import Playback, Watcher
 from vio_gtsam._pipeline.playback.sources import load_recording
 from vio_gtsam._pipeline.stream.tracking import seen_frames
-from vio_gtsam._timings import Timings
 from vio_gtsam.cameras import Equidistant, RadialTangential
 from vio_gtsam.sensors import Camera, ImuNoise, Rig, TrackedFrame
 
 _log = logging.getLogger("vio_gtsam")
-_FILES = "camchain-imucam.yaml", "imu.yaml"
-_PARTS = "extrinsics", "readout", "intrinsics"  # `auto` would hold these unless they were far off
 _TYPICAL_NOISE = ImuNoise(2e-4, 2e-3, 2e-5, 3e-3)
 _ANY_SIZE_PX = 640, 480
 _FIRST_FOCAL = {RadialTangential: 0.8, Equidistant: 0.4}  # in lengths of the image's longer side
-_GUESS_SIGMA = 0.03  # of the first guess's bearings, in radians
+_MOST_CAMERAS = 8
 _SPAN_S, _REACH_S = 0.1, 0.5
 _ENOUGH_SPANS, _FEWEST_SPANS = 150, 20
 _ZOOMS = 1.0, 2.0, 1.0  # each fit starts from the best focal length so far, times one of these
 _MOST_UNEXPLAINED_SHARE, _MAX_ROTATION_SIGMA_RAD = 0.3, np.radians(5)
-_TURN = "Film a textured scene, and turn the rig back and forth about all three axes."
+TURN = "Film a textured scene, and turn the rig back and forth about all three axes."
 
 
 class _Guess(NamedTuple):
@@ -58,66 +49,68 @@ class _Guess(NamedTuple):
         return float(np.hypot(share, self.fit.gain - 1))
 
 
-def calibrate(
-    config: Config,
-    out: Path,
-    *,
-    is_fisheye: bool = False,
-    overwrite: bool = False,
-    watchers: Sequence[Watcher] = (),
-    progress: Progress = lambda *_: None,
-) -> CalibrationEstimate:
-    """Writes Kalibr's two files. `is_fisheye` chooses the model where there is no calibration."""
-    check_writable(out, _FILES, config, overwrite)
-    names = [f"estimate_{part}" for part in _PARTS]
-    changes: dict[str, object] = {
-        f"calibration.{name}": True for name in names if getattr(config.calibration, name) == "auto"
-    }
+def recorded_cameras(config: Config) -> tuple[int, ...]:
+    """Those that the settings choose, or else as many as the recording has, from 0 on."""
+    if config.dataset.cameras:
+        return config.dataset.cameras
+    rig = _typical_rig(RadialTangential, _ANY_SIZE_PX)
+    many = replace(rig, cameras=rig.cameras * _MOST_CAMERAS)
+    with _unlogged():
+        found = _read(load_config(config, {"depth.enabled": False}), many)
+    return tuple(range(len(found.rig.cameras)))
+
+
+def guessed_recording(
+    config: Config, lens: type[PlainLens], camera: int, progress: Progress
+) -> Recording:
+    """With this camera alone."""
+    recording = _uncalibrated(config, lens, camera)
+    findings = quick_findings(recording, config.dataset)
+    act_on([each for each in findings if each.severity == "error"])  # the run gives the rest
+    return replace(recording, rig=_first_guess(recording, config, progress))
+
+
+def read_with(config: Config, rig: Rig, cameras: Sequence[int]) -> Recording:
+    """The recording's `cameras`, as the rig's."""
+    known = dict(zip(cameras, rig.cameras, strict=True))
+    count = max(max(cameras) + 1, len(config.dataset.topics.cameras or ()))
+    chain = tuple(known.get(index, rig.cameras[0]) for index in range(count))
+    chosen = load_config(config, {"dataset.cameras": list(cameras)})
+    return _read(chosen, replace(rig, cameras=chain))
+
+
+def _read(config: Config, rig: Rig) -> Recording:
+    with TemporaryDirectory() as folder:
+        write_kalibr(rig, Path(folder))
+        return load_recording(load_config(config, {"dataset.calibration": folder}))
+
+
+@contextmanager
+def _unlogged() -> Iterator[None]:
+    """What a reading with a made-up rig has to say is either wrong, or said again later."""
+
+    def nothing(record: logging.LogRecord) -> bool:
+        return False
+
+    _log.addFilter(nothing)
     try:
-        recording = load_recording(config)
-        if is_fisheye:
-            _log.warning("--fisheye is ignored: the recording's calibration names its model.")
-    except NoCalibrationError:
-        recording = _uncalibrated(config, Equidistant if is_fisheye else RadialTangential)
-        findings = quick_findings(recording, config.dataset)
-        act_on([each for each in findings if each.severity == "error"])  # the run gives the rest
-        recording = replace(recording, rig=_first_guess(recording, config, progress))
-        changes["priors.intrinsics_px"] = _GUESS_SIGMA * recording.rig.cameras[0].model.focal_px
-    protect(recording.files, out, _FILES)
-
-    config = load_config(config, changes | {"mapping.enabled": True})
-    playback = Playback(recording, config, Timings())
-    playback.play(watchers)
-    assert playback.mapping
-    try:
-        refinement = refine(playback.mapping.mapper, config, progress, with_sigmas=True)
-    except EstimationError as error:
-        raise EstimationError(f"{recording.name} gives no calibration: {error}. {_TURN}") from error
-    if not refinement.has_converged:
-        _log.warning("The refinement had not converged, so the sigmas may be too small.")
-    if any(event.kind == "lost" for event in playback.history.events):
-        _log.warning("Tracking was lost on the way. Calibrate again from these files to confirm.")
-    estimate = refinement.calibration
-    assert estimate
-    estimate = replace(
-        estimate, rig=replace(estimate.rig, imu=estimate.imu_noise or estimate.rig.imu)
-    )
-    with replacing(out) as draft:
-        write_kalibr(estimate.rig, draft)
-    return estimate
+        yield
+    finally:
+        _log.removeFilter(nothing)
 
 
-def _uncalibrated(config: Config, lens: type[PlainLens]) -> Recording:
+def _typical_rig(lens: type[PlainLens], size_px: tuple[int, int]) -> Rig:
+    focal_px, centre_px = _FIRST_FOCAL[lens] * max(size_px), (np.array(size_px) - 1) / 2
+    camera = Camera(lens(size_px, focal_px, focal_px, *centre_px.tolist()), np.eye(4))
+    return Rig((camera,), _TYPICAL_NOISE)
+
+
+def _uncalibrated(config: Config, lens: type[PlainLens], camera: int) -> Recording:
     """The recording, read with a camera that has nothing right but the size of its images."""
-
-    def read(size_px: tuple[int, int]) -> Recording:
-        focal_px, centre_px = _FIRST_FOCAL[lens] * max(size_px), (np.array(size_px) - 1) / 2
-        camera = Camera(lens(size_px, focal_px, focal_px, *centre_px.tolist()), np.eye(4))
-        with TemporaryDirectory() as folder:
-            write_kalibr(Rig((camera,), _TYPICAL_NOISE), Path(folder))
-            return load_recording(load_config(config, {"dataset.calibration": folder}))
-
-    recording = read(_ANY_SIZE_PX)
+    size_px = _ANY_SIZE_PX
+    with _unlogged():
+        without_depth = load_config(config, {"depth.enabled": False})
+        recording = read_with(without_depth, _typical_rig(lens, size_px), [camera])
     if not recording.has_images:
         raise InputError(
             f"{recording.name} holds tracks and no calibration, so the size of its images is not "
@@ -126,8 +119,8 @@ def _uncalibrated(config: Config, lens: type[PlainLens]) -> Recording:
     try:
         next(recording.frames(), None)
     except ImageSizeError as error:
-        return read(error.size_px)
-    return recording
+        size_px = error.size_px
+    return read_with(config, _typical_rig(lens, size_px), [camera])
 
 
 def _first_guess(recording: Recording, config: Config, progress: Progress) -> Rig:
@@ -156,10 +149,10 @@ def _first_guess(recording: Recording, config: Config, progress: Progress) -> Ri
         raise EstimationError(
             f"No focal length and rotation make the image of {recording.name} turn as the gyro "
             f"does: {unexplained:.0%} of the turning is left over. Check that the clocks are "
-            f"within {_REACH_S:g} s (dataset.time_offset_s), and dataset.imu_axes. {_TURN}"
+            f"within {_REACH_S:g} s (dataset.time_offset_s), and dataset.imu_axes. {TURN}"
         )
     if fit.sigmas()[0] > _MAX_ROTATION_SIGMA_RAD:
-        raise EstimationError(f"{recording.name} turns about one axis only. {_TURN}")
+        raise EstimationError(f"{recording.name} turns about one axis only. {TURN}")
     offset_s = rig.time_offset_s + fit.delay_s
     focal_px = camera.model.focal_px
     _log.info("First guess: focal length %.0f px, time offset %.0f ms.", focal_px, 1e3 * offset_s)
@@ -179,7 +172,7 @@ def _turning_frames(recording: Recording, config: Config, progress: Progress) ->
                 break
     if len(turns) < _FEWEST_SPANS:
         raise EstimationError(
-            f"The image of {recording.name} moves for only {len(turns) * _SPAN_S:.1f} s. {_TURN}"
+            f"The image of {recording.name} moves for only {len(turns) * _SPAN_S:.1f} s. {TURN}"
         )
     return frames
 
@@ -192,6 +185,6 @@ def _turns(
     for frame in frames:
         turns.add(frame.t_ns, frame.track_id, frame.uv_px)
     if not len(turns):
-        raise EstimationError(f"The image of {recording.name} turns too slowly. {_TURN}")
+        raise EstimationError(f"The image of {recording.name} turns too slowly. {TURN}")
     t_s = (imu.t_ns - turns.first_ns) * 1e-9 - recording.rig.time_offset_s
     return turns, RunningIntegral(t_s, imu.gyro_rad_s)

@@ -1,0 +1,1 @@
+"""`vio-gtsam calibrate`: a rig found from an ordinary recording."""
