@@ -96,9 +96,12 @@ class Verdict:
         step_s = (estimate.t_ns - before.t_ns) * 1e-9 if before else 0.0
         speed_m_s = float(np.linalg.norm(estimate.state.v_world_m_s))
         is_vague = self._speed_sigma_m_s > max(_SURE_M_S, _SURE_SHARE * speed_m_s)
-        if estimate.status is not Status.LOST:
+        if estimate.earth:  # each fix bounds what has drifted before it
+            sigma_m = float(np.sqrt(estimate.earth.covariance_enu[:2, :2].trace()))
+            self.drift_m = max(self.drift_m, sigma_m * is_vague)
+        elif estimate.status is not Status.LOST:
             self.drift_m += self._speed_sigma_m_s * step_s * is_vague
-        if estimate.status is Status.TRACKING or not is_vague:
+        if estimate.status is Status.TRACKING or estimate.earth or not is_vague:
             self.path_m += speed_m_s * step_s
         if why := self._why(estimate.status, is_vague):
             last = self._stretches[-1] if self._stretches else None

@@ -29,6 +29,7 @@ _HEADINGS_RAD = np.radians(np.arange(0, 360, 5))
 _MIN_SPAN_S, _INTERVAL_S, _MOST_KEYFRAMES = 1.0, 0.49, 24
 _FEWEST_READINGS = 3
 _GYRO_BIAS_RAD_S = 0.005
+_MOST_GYRO_BIAS_RAD_S = 0.01  # of the prior; a heading that may run faster cannot be linearised
 # Sigmas of a position, a velocity, an acceleration and a jerk that the IMU's path may lack.
 _LEVEL_SIGMAS = np.array([1e3, 1e2, 10.0, GRAVITY_M_S2 * _GYRO_BIAS_RAD_S])
 _UNLIKELY_CHI2, _MOVING_SIGMAS = 9.0, 5.0
@@ -107,7 +108,9 @@ def _blind_start(rig: Rig, settings: EstimatorSettings, segments: list[Segment])
     p = np.array([motion.position() for motion in motions]) + powers @ fit.lacking[best]
     v = np.array([motion.velocity() for motion in motions]) + powers[:, :3] @ fit.lacking[best, 1:]
     set_levelled(graph, p, v, unit(GRAVITY_M_S2 * UP - fit.lacking[best, 2]))
-    graph.imu.add_first_priors(settings.priors, gtsam.imuBias.ConstantBias())
+    gyro_bias_rad_s = min(settings.priors.gyro_bias_rad_s, _MOST_GYRO_BIAS_RAD_S)
+    priors = settings.priors.model_copy(update={"gyro_bias_rad_s": gyro_bias_rad_s})
+    graph.imu.add_first_priors(priors, gtsam.imuBias.ConstantBias())
     if not adjust(graph, with_tracks=False)[0].promised_chi2 < _MAX_REMAINING_CHI2:
         raise NotYetError("a fit of the IMU to the readings that converges")
     return Start(graph, "without a camera")

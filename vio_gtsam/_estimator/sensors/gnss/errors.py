@@ -1,7 +1,8 @@
 """A receiver's errors: a white part, and one that lasts for tens of seconds.
 
 Stated sigmas are often far too small. The white part shows in how fixes scatter about the
-odometry. The lasting part hardly shows at all, so it is taken to be larger than the white one.
+odometry. The lasting part hardly shows at all. It is taken to be larger than the white one, and to
+wander the more slowly the smoother the fixes are.
 """
 
 from collections import deque
@@ -9,19 +10,23 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vio_gtsam._geometry import median
+from vio_gtsam._geometry import median, unit
 from vio_gtsam.sensors import GnssFix
 
-_CORRELATION_S = 50.0  # of the lasting part, a Gauss-Markov process
+EPOCH_S = 2.0  # for which the lasting part counts as constant
+_CORRELATION_S = 50.0, 600.0  # of that Gauss-Markov process: the least, and the most
+_HEIGHT_CORRELATION_S = 15.0  # even a smooth height wanders by several of its sigmas
 _WHITE_S = 0.5  # fixes within this time share their white error
-_FIRST_WHITE_SHARE, _LEAST_WHITE_SHARE = 0.4, 0.15  # of the stated sigma
-_LASTING_OVER_WHITE = 2.5
-_EPOCH_SHARE = 0.1  # of the lasting part: what it changes while it counts as constant
+_USUAL_WHITE_SHARE, _LEAST_WHITE_SHARE = 0.3, 0.05  # of the stated sigma
+# Scatter beyond this share is of reflections, which lengthen ranges and so mostly last.
+_MOST_WHITE_SHARE, _LASTING_OVER_WHITE = 0.5, 5.0
+_LEAST_LASTING_SHARES = np.array([1.0, 1.0, 1.5])
 _LEAST_SIGMA_M, _NO_HEIGHT_SIGMA_M, _STAMP_JITTER_S = 0.01, 1e4, 0.003
-_REMEMBERED, _FEWEST = 30, 3
+_REMEMBERED, _ENOUGH, _FIRST_GUESSES = 30, 8, 2
 _LONGEST_STEP_S = 2.6  # over a longer one, the odometry's own drift hides the white part
 _MEDIAN_SIGMAS = 0.6745
-_SEEN_SIGMAS, _SEEN_MEMORY = 1.5, 0.98
+_SEEN_SIGMAS, _SEEN_MEMORY = 1.5, 0.99
+_OTHER_QUALITY = 1.6  # a sigma that changes by this factor is of another kind of fix
 
 
 def stated_sigmas_m(fix: GnssFix) -> np.ndarray:
@@ -35,68 +40,92 @@ class ReceiverErrors:
     """Sigmas are (..., 3), in east, north and up."""
 
     def __init__(self) -> None:
-        self._changes: deque[np.ndarray] = deque(maxlen=_REMEMBERED)  # in stated sigmas
-        self._white_shares = np.full(3, _FIRST_WHITE_SHARE)
-        self._seen_shares = np.ones(3)  # by the largest recent lasting error
+        self._bends: deque[np.ndarray] = deque(maxlen=_REMEMBERED)  # in stated sigmas
+        self._white_shares = np.full(3, _USUAL_WHITE_SHARE)
+        self._seen_shares = _LEAST_LASTING_SHARES  # by the largest recent lasting error
+        self._has_been_honest = False  # for a while, its fixes were as good as it said
+
+    @property
+    def inflation(self) -> np.ndarray:
+        """Of the lasting part, over the stated sigma."""
+        excess = self._white_shares - _MOST_WHITE_SHARE
+        return np.maximum(1 + _LASTING_OVER_WHITE * excess, self._seen_shares)
+
+    @property
+    def is_doubted(self) -> bool:
+        return not self._has_been_honest and self.inflation[0] > _OTHER_QUALITY
+
+    @property
+    def is_learnt(self) -> bool:
+        return len(self._bends) >= _ENOUGH
+
+    @property
+    def _correlation_s(self) -> np.ndarray:
+        smoothness = _USUAL_WHITE_SHARE * self._seen_shares**-2 / self._white_shares
+        level_s = np.clip(_CORRELATION_S[0] * smoothness[0] ** 2, *_CORRELATION_S)
+        return np.array([level_s, level_s, _HEIGHT_CORRELATION_S])
 
     def white_m(self, stated_m: np.ndarray, speed_m_s: float) -> np.ndarray:
         least_m = np.hypot(_LEAST_SIGMA_M, _STAMP_JITTER_S * speed_m_s)
         return np.hypot(self._white_shares * stated_m, least_m)
 
     def lasting_m(self, stated_m: np.ndarray) -> np.ndarray:
-        return np.maximum(_LASTING_OVER_WHITE * self._white_shares, self._seen_shares) * stated_m
+        return self.inflation * stated_m
 
     def factor_sigmas_m(self, fixes: Sequence[GnssFix], speed_m_s: float) -> np.ndarray:
         """(n, 3). Ten fixes a second are not ten times the information."""
         stated_m, span_s = np.array([*map(stated_sigmas_m, fixes)]), _times_s(fixes)[-1]
         crowding = max(_WHITE_S * (len(fixes) - 1) / max(span_s, 1e-3), 1.0)
-        within_epoch_m = _EPOCH_SHARE * self.lasting_m(stated_m)
+        within_epoch_m = self.lasting_m(stated_m) * np.sqrt(EPOCH_S / self._correlation_s / 3)
         return np.hypot(self.white_m(stated_m, speed_m_s), within_epoch_m) * np.sqrt(crowding)
 
     def level_covariance(self, fixes: Sequence[GnssFix]) -> np.ndarray:
         """(n, n) of the errors of some fixes, to the east or to the north."""
         t_s, stated_m = _times_s(fixes), np.array([*map(stated_sigmas_m, fixes)])
         lasting_m, white_m = self.lasting_m(stated_m)[:, 0], self.white_m(stated_m, 0.0)[:, 0]
-        correlation = np.exp(-np.abs(t_s[:, None] - t_s) / _CORRELATION_S)
+        correlation = np.exp(-np.abs(t_s[:, None] - t_s) / self._correlation_s[0])
         return np.outer(lasting_m, lasting_m) * correlation + np.diag(white_m**2)
 
-    def learn_white(
-        self,
-        t_ns: np.ndarray,
-        errors_m: np.ndarray,
-        stated_m: np.ndarray,
-        speed_sigma_m_s: float,
-        is_all: bool = False,
-    ) -> None:
-        """From the errors (n, 3) of successive fixes. A burst changes them only twice."""
-        if is_all:
-            self._changes.clear()
-        step_s = np.diff(t_ns)[:, None] * 1e-9
-        variance = (np.diff(errors_m, axis=0) ** 2 - (speed_sigma_m_s * step_s) ** 2).clip(0) / 2
-        changes = np.sqrt(variance) / np.maximum(stated_m[1:], stated_m[:-1])
-        self._changes.extend(changes[step_s[:, 0] < _LONGEST_STEP_S])
-        if len(self._changes) >= _FEWEST:
-            seen = np.array(self._changes) / _MEDIAN_SIGMAS
-            level, up = median(seen[:, :2]), median(seen[:, 2])
-            self._white_shares = np.maximum([level, level, up], _LEAST_WHITE_SHARE)
+    def carried_over(
+        self, before_m: np.ndarray, after_m: np.ndarray, elapsed_s: np.ndarray | float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The share of a lasting error that is kept, and the sigma of what is added.
+
+        A receiver that gets much worse keeps its errors and adds more. One that gets much better,
+        as when RTK sets in, sheds them.
+        """
+        growth = np.where(is_other_quality(before_m, after_m), after_m / before_m, 1.0)
+        lasted = np.exp(-np.maximum(elapsed_s, 0.1)[..., None] / self._correlation_s)
+        correlation = lasted * np.minimum(growth, 1 / growth)
+        return correlation * growth, after_m * np.sqrt(1 - correlation**2)
+
+    def learn_white(self, fixes: Sequence[GnssFix], errors_m: np.ndarray, anew: bool) -> None:
+        """From how the errors (n, 3) of successive fixes bend.
+
+        A wrong speed or heading does not bend them, and a burst does so only at its ends.
+        """
+        if anew:
+            self._bends.clear()
+        stated_m, step_s = np.array([*map(stated_sigmas_m, fixes)]), np.diff(_times_s(fixes))
+        for i in np.flatnonzero(np.maximum(step_s[:-1], step_s[1:]) < _LONGEST_STEP_S):
+            share = step_s[i] / (step_s[i] + step_s[i + 1])
+            stencil = unit(np.array([1 - share, -1.0, share]))
+            self._bends.append(np.abs(stencil @ errors_m[i : i + 3]) / stated_m[i : i + 3].max(0))
+        guesses = [np.full(3, _USUAL_WHITE_SHARE * _MEDIAN_SIGMAS)] * _FIRST_GUESSES
+        seen = np.array([*guesses, *self._bends][-_REMEMBERED:]) / _MEDIAN_SIGMAS
+        level, up = median(seen[:, :2]), median(seen[:, 2])
+        self._white_shares = np.maximum([level, level, up], _LEAST_WHITE_SHARE)
+        self._has_been_honest |= len(self._bends) > _REMEMBERED // 2 and self.inflation[0] == 1
 
     def learn_lasting(self, error_m: np.ndarray, stated_m: np.ndarray) -> None:
         """From its latest estimate."""
         shares = np.abs(error_m) / (_SEEN_SIGMAS * stated_m)
         shares[:2] = shares[:2].max()
-        self._seen_shares = np.maximum(shares, _SEEN_MEMORY * self._seen_shares).clip(1.0)
+        self._seen_shares = np.maximum(shares, _SEEN_MEMORY * self._seen_shares).clip(_LEAST_LASTING_SHARES)
 
 
-def carried_over(
-    before_m: np.ndarray, after_m: np.ndarray, elapsed_s: np.ndarray | float
-) -> tuple[np.ndarray, np.ndarray]:
-    """The share of a lasting error that is kept, and the sigma of what is added.
-
-    A receiver that gets worse keeps its errors and adds more; one that gets better sheds them.
-    """
-    growth, lasted = after_m / before_m, np.exp(-np.maximum(elapsed_s, 0.1) / _CORRELATION_S)
-    correlation = lasted[..., None] * np.minimum(growth, 1 / growth)
-    return correlation * growth, after_m * np.sqrt(1 - correlation**2)
+def is_other_quality(before_m: np.ndarray, after_m: np.ndarray) -> np.ndarray:
+    return np.abs(np.log(after_m / before_m)) > np.log(_OTHER_QUALITY)
 
 
 def _times_s(fixes: Sequence[GnssFix]) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The variables that place the window on the Earth: a datum, and the fixes' lasting error.
 
 The window stays in its local frame, and the Earth is a variable of four numbers, like the world.
-Its origin is moved along, so that the level plane stays true and its yaw turns about a point nearby.
+Its origin is moved along, so that the level plane stays true and the yaw's pivot stays near.
 """
 
 from collections.abc import Callable, Iterable, Sequence
@@ -13,7 +13,7 @@ import numpy as np
 import pymap3d
 
 from vio_gtsam._estimator.graph.variables import Covariance, EarthDatum, Variables
-from vio_gtsam._estimator.sensors.gnss.errors import carried_over
+from vio_gtsam._estimator.sensors.gnss.errors import EPOCH_S, ReceiverErrors, is_other_quality
 from vio_gtsam._factors import keys
 from vio_gtsam._geometry import UP, moved, skew
 from vio_gtsam.sensors import GnssFix
@@ -21,8 +21,8 @@ from vio_gtsam.sensors import GnssFix
 Origin = tuple[float, float, float]  # latitude and longitude in degrees, and the height in metres
 
 _ORIGIN_REACH_M = 250.0  # the plane is 5 mm off the ellipsoid there
-_CARRIED_SHARE = 0.02  # of a datum's sigmas; without some noise, the next would be singular
-_EPOCH_S, _NEW_EPOCH_RATIO = 2.0, 1.6
+_CARRIED_SHARE = 0.01  # of a datum's sigmas; without some noise, the next would be singular
+_BELIEVED_S = 50.0
 
 
 class Epoch(NamedTuple):
@@ -47,46 +47,57 @@ def in_enu(fixes: Sequence[GnssFix], origin: Origin) -> np.ndarray:
 class Place:
     """`datum` and `epoch` are the newest of their kinds. Their factors are given to `store`."""
 
-    def __init__(self, variables: Variables, store: Callable[[gtsam.NonlinearFactor], None]):
+    def __init__(self, variables: Variables, errors: ReceiverErrors, store: Callable[[gtsam.NonlinearFactor], None]) -> None:
+        self._errors, self._t_ns = errors, 0
         self._variables, self._store, self._numbers = variables, store, count()
         self.datum: EarthDatum | None = None
         self.epoch: Epoch | None = None
         self.keys: list[int] = []  # of all that are still variables
 
-    def begin(
-        self, origin: Origin, p_local_m: np.ndarray, yaw_rad: float, sigmas: np.ndarray
-    ) -> None:
-        """Anew, with no tie to what was before. `sigmas` (4,) are of the yaw and the origin."""
-        self.epoch, self.datum = None, self._new_datum(origin, p_local_m, yaw_rad)
-        self._tie(self.datum.key, sigmas)
+    def begin(self, t_ns: int, origin: Origin, p_local_m: np.ndarray, yaw_rad: float) -> int:
+        """Anew, with no tie to what was before. Returns the datum's key."""
+        self.epoch, self._inflation2 = None, self._errors.inflation**2
+        return self._new_datum(t_ns, origin, p_local_m, yaw_rad)
 
-    def move_origin(self, p_local_m: np.ndarray, covariance: Covariance) -> None:
-        """To the rig, if that has gone far."""
-        old, values = self.datum, self._variables.values
-        if not old or np.linalg.norm(p_local_m - old.first_p_local_m) < _ORIGIN_REACH_M:
+    def renew(
+        self, t_ns: int, p_local_m: np.ndarray, stated_m: np.ndarray, covariance: Covariance
+    ) -> None:
+        """A new datum with its origin at the rig, if that has gone far or the old one is in doubt.
+
+        A receiver that has never been as good as it says was probably as bad all along as it
+        proves now. It is believed less and less on where the rig was.
+        """
+        old, values, elapsed_s = self.datum, self._variables.values, (t_ns - self._t_ns) / 1e9
+        if not old or old.key not in covariance.columns:
+            return
+        is_doubted = self._errors.is_doubted and elapsed_s > EPOCH_S
+        if not is_doubted and np.linalg.norm(p_local_m - old.first_p_local_m) < _ORIGIN_REACH_M:
             return
         origin = old.geodetic(moved(old.T_datum_local(values), p_local_m))
         yaw_rad = values.atVector(old.key)[0] + _convergence_rad(old.origin, origin)
-        self.datum, by_old = self._new_datum(origin, p_local_m, yaw_rad), np.eye(4)
+        by_old, inflation2 = np.eye(4), self._errors.inflation**2
         by_old[1:, 0] = skew(UP) @ (p_local_m - old.first_p_local_m)
-        sigmas = np.sqrt((by_old @ covariance.of(old.key) @ by_old.T).diagonal())
-        self._tie(self.datum.key, _CARRIED_SHARE * sigmas, old.key, by_old)
+        variances = (by_old @ covariance.of(old.key) @ by_old.T).diagonal() * _CARRIED_SHARE**2
+        if is_doubted:
+            worse2 = (inflation2 - self._inflation2).clip(0)
+            variances[1:] += (worse2 + (inflation2 - 1) * elapsed_s / _BELIEVED_S) * stated_m**2
+        self._inflation2 = np.maximum(self._inflation2, inflation2)
+        self._tie(self._new_datum(t_ns, origin, p_local_m, yaw_rad), np.sqrt(variances), old.key, by_old)
 
     def epoch_at(self, t_ns: int, sigmas_m: np.ndarray) -> Epoch:
         """For a fix whose lasting error has these sigmas."""
-        old, values = self.epoch, self._variables.values
-        if old and t_ns - old.t_ns < _EPOCH_S * 1e9:
-            ratios = sigmas_m / old.sigmas_m
-            if max(ratios.max(), 1 / ratios.min()) < _NEW_EPOCH_RATIO:
-                return old
-        self.epoch = Epoch(keys.fix_error(next(self._numbers)), t_ns, sigmas_m)
-        if old:
-            kept, added_m = carried_over(old.sigmas_m, sigmas_m, abs(t_ns - old.t_ns) * 1e-9)
-            self._insert(self.epoch.key, kept * values.atVector(old.key))
-            self._tie(self.epoch.key, added_m, old.key, np.diag(kept))
+        old, key = self.epoch, keys.fix_error(next(self._numbers))
+        if not old:
+            self._insert(key, np.zeros(3))
+            self._tie(key, sigmas_m)
+        elif t_ns - old.t_ns > EPOCH_S * 1e9 or is_other_quality(old.sigmas_m, sigmas_m).any():
+            kept, added_m = self._errors.carried_over(old.sigmas_m, sigmas_m, (t_ns - old.t_ns) / 1e9)
+            self._insert(key, kept * self._variables.values.atVector(old.key))
+            self._tie(key, added_m, old.key, np.diag(kept))
+            sigmas_m = np.hypot(kept * old.sigmas_m, added_m)
         else:
-            self._insert(self.epoch.key, np.zeros(3))
-            self._tie(self.epoch.key, sigmas_m)
+            return old
+        self.epoch = Epoch(key, t_ns, sigmas_m)
         return self.epoch
 
     def release(self, needed: Iterable[int]) -> list[int]:
@@ -100,9 +111,11 @@ class Place:
     def newest_keys(self) -> list[int]:
         return [part.key for part in (self.datum, self.epoch) if part]
 
-    def _new_datum(self, origin: Origin, p_local_m: np.ndarray, yaw_rad: float) -> EarthDatum:
+    def _new_datum(self, t_ns: int, origin: Origin, p_local_m: np.ndarray, yaw_rad: float) -> int:
         self._insert(key := keys.earth(next(self._numbers)), np.array([yaw_rad, 0.0, 0.0, 0.0]))
-        return EarthDatum(key, np.zeros(3), p_local_m, np.ones(4, bool), origin)
+        self.datum = EarthDatum(key, np.zeros(3), p_local_m, np.ones(4, bool), origin)
+        self._t_ns = t_ns
+        return key
 
     def _insert(self, key: int, value: np.ndarray) -> None:
         self._variables.values.insert(key, value)

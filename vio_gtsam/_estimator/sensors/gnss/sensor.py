@@ -13,7 +13,7 @@ from vio_gtsam._estimator.graph.instants import REACH_S, instants_at, nearest_ro
 from vio_gtsam._estimator.graph.measurements import Keyframe
 from vio_gtsam._estimator.graph.sensor import Evidence, PathShape, Rows, Sensor
 from vio_gtsam._estimator.graph.variables import Covariance, EarthDatum
-from vio_gtsam._estimator.sensors.gnss.errors import ReceiverErrors, carried_over, stated_sigmas_m
+from vio_gtsam._estimator.sensors.gnss.errors import ReceiverErrors, stated_sigmas_m
 from vio_gtsam._estimator.sensors.gnss.heading import align, yaw_sigma_rad
 from vio_gtsam._estimator.sensors.gnss.place import Place, in_enu, origin_at
 from vio_gtsam._factors import keys
@@ -23,11 +23,14 @@ from vio_gtsam.sensors import GnssFix
 
 _ANTENNA_SIGMA_M, _GUESSED_ANTENNA_SIGMA_M, _DELAY_SIGMA_S = 0.7, 0.3, 0.15
 _GATE_CHI2, _HEIGHT_GATE_CHI2 = 18.0, 12.0
-_FEWEST_FIXES, _MOST_UNPLACED, _UNPLACED_APART_NS = 4, 120, 4 * 10**8
+_UNSEEN_ACCEL_M_S2 = 0.15  # by which an IMU on its own may err beyond its noise
+_FEWEST_FIXES, _MOST_UNPLACED = 4, 120
+_UNPLACED_APART_NS, _LEARNT_APART_NS = 4 * 10**8, 9 * 10**8  # receivers smooth closer fixes
 _MAX_YAW_SIGMA_RAD, _MOST_SCALE_ERROR = 0.2, 1.6
+_LONG_SIGMAS = 15.0  # a path this long shows the heading, however far the fixes prove to be off
 _PATIENCE_S = 4.0, 20.0  # for fixes to overrule the estimate: the least, and the most
 _GUIDING_S, _MISFIT_S = 3.0, 5.0
-_LOOSE = np.array([2.0, 20.0, 20.0, 20.0])  # the prior on a closed form, in its sigmas
+_LOOSE, _LEAST_YAW_SIGMA_RAD = 2.0, 0.05  # of the prior on a closed form
 _FOUND = "located", "The heading is known, and poses are placed on the Earth from here on."
 _OVERRULED = (
     "fixes",
@@ -60,7 +63,8 @@ class Gnss(Sensor):
     def __init__(self, *graph: Any) -> None:
         super().__init__(*graph)
         self.errors = ReceiverErrors()
-        self._previous: list[GnssFix] = []  # the last that was judged
+        self._previous: list[GnssFix] = []  # the last two that the noise was learnt from
+        self._stated_m = np.zeros(3)  # of the last that was used
         self._new: list[GnssFix] = []
         self._covariance: Covariance | None = None
         self._forget()
@@ -87,8 +91,8 @@ class Gnss(Sensor):
         self._new += readings
 
     def path_shape(self, headings_rad: np.ndarray) -> PathShape | None:
-        fixes = _spaced(self._held(self._new))
-        if len(fixes) < _FEWEST_FIXES - 1:
+        fixes = self._held(self._new)
+        if len(fixes := [*compress(fixes, _spaced(fixes, _UNPLACED_APART_NS))]) < 2:
             return None
         paths_m = in_enu(fixes, origin_at(fixes[0])) @ exp_so3(headings_rad[:, None] * UP)
         t_ns = np.array([fix.t_ns for fix in fixes])
@@ -106,8 +110,7 @@ class Gnss(Sensor):
         else:
             self._judge(self._held(self._new))
             p_local_m = self.variables.motion(self.measurements.numbers[-1]).position()
-            if self.place.datum and self.place.datum.key in self._covariance.columns:
-                self.place.move_origin(p_local_m, self._covariance)
+            self.place.renew(self._now_ns, p_local_m, self._stated_m, self._covariance)
             self._new = []
         return True
 
@@ -130,16 +133,16 @@ class Gnss(Sensor):
         self._covariance, self._used, self._new = covariance, self._staying, []
         if not self.place.epoch:
             return evidence
-        if evidence.used and self._previous:
+        if evidence.used:
             lasting_m = self.variables.values.atVector(self.place.epoch.key)
-            self.errors.learn_lasting(lasting_m, stated_sigmas_m(self._previous[0]))
-        since_s = (self.measurements.keyframes[-1].frame.t_imu_ns - self._good_ns) * 1e-9
+            self.errors.learn_lasting(lasting_m, self._stated_m)
+        since_s = (self._now_ns - self._good_ns) * 1e-9
         is_off = self._disagreed_s > _MISFIT_S and bool(evidence.rejected)
         misfit = "The fixes and the odometry disagree" * is_off
         return replace(evidence, guides=since_s < _GUIDING_S, misfit=misfit)
 
     def _forget(self) -> None:
-        self.place, self._stored = Place(self.variables, self.store), []
+        self.place, self._stored = Place(self.variables, self.errors, self.store), []
         self._used: list[_Used] = []
         self._unplaced: deque[_Unplaced] = deque(maxlen=_MOST_UNPLACED)
         self._agreeing_since_ns = self._good_ns = 0
@@ -157,8 +160,9 @@ class Gnss(Sensor):
             return
         if self.place.datum:
             fixes = self._gated(fixes)
-        earlier = [each.fix for each in self._unplaced][-1:]
-        self._unplaced.extend(_Unplaced(f, UP) for f in _spaced(earlier + fixes)[len(earlier) :])
+        for fix in fixes:
+            if not self._unplaced or fix.t_ns - self._unplaced[-1].fix.t_ns >= _UNPLACED_APART_NS:
+                self._unplaced.append(_Unplaced(fix, np.zeros(3)))
         if held := self._held([*self._unplaced], lambda each: each.fix.t_ns):
             for each, p_m in zip(held, self._antenna_m([e.fix for e in held]), strict=True):
                 each.p_local_m = p_m
@@ -172,17 +176,22 @@ class Gnss(Sensor):
         datum, epoch, covariance = self.place.datum, self.place.epoch, self._covariance
         assert datum and epoch and covariance
         known, values = self._held(self._previous), self.variables.values
-        every, self._previous = known + fixes, fixes[-1:]
+        every = known + fixes
         t_ns, stated_m = np.array([f.t_ns for f in every]), np.array([*map(stated_sigmas_m, every)])
         p_enu_m, unit_m = in_enu(every, datum.origin), np.ones(3)
         rows = self._linearised(
             [_Used(t, p, datum, epoch.key, unit_m) for t, p in zip(t_ns, p_enu_m, strict=True)]
         )
-        self.errors.learn_white(t_ns, rows.error, stated_m, covariance.speed_sigma_m_s)
+        spaced = _spaced(every, _LEARNT_APART_NS)
+        self.errors.learn_white([*compress(every, spaced)], rows.error[spaced], anew=False)
+        self._previous = [*compress(every, spaced)][-2:]
         predicted = self._predicted_covariance(rows, t_ns, covariance)
+        if not self.measurements.guides - {self.name}:
+            unseen_m = _UNSEEN_ACCEL_M_S2 * ((t_ns - self._good_ns) * 1e-9) ** 2 / 2
+            predicted += unseen_m[:, None, None] ** 2 * np.eye(3)
 
         lasting_m = self.errors.lasting_m(stated_m)
-        kept, added_m = carried_over(epoch.sigmas_m, lasting_m, np.abs(t_ns - epoch.t_ns) * 1e-9)
+        kept, added_m = self.errors.carried_over(epoch.sigmas_m, lasting_m, (t_ns - epoch.t_ns) / 1e9)
         surprise_m = rows.error + (kept - 1) * values.atVector(epoch.key)
         white_m = self.errors.white_m(stated_m, self._speed_m_s)
         spread = predicted + (white_m**2 + added_m**2)[:, None] * np.eye(3)
@@ -219,7 +228,8 @@ class Gnss(Sensor):
             np.hypot(self.errors.factor_sigmas_m(fixes, self._speed_m_s), doubts_m),
             strict=True,
         ):
-            epoch = self.place.epoch_at(fix.t_ns, self.errors.lasting_m(stated_sigmas_m(fix)))
+            self._stated_m = stated_sigmas_m(fix)
+            epoch = self.place.epoch_at(fix.t_ns, self.errors.lasting_m(self._stated_m))
             self._used.append(_Used(fix.t_ns, p_m, self.place.datum, epoch.key, sigmas_m))
         if fixes[0].t_ns - self._good_ns > _PATIENCE_S[1] * 1e9:
             self._agreeing_since_ns = fixes[0].t_ns
@@ -235,8 +245,11 @@ class Gnss(Sensor):
         if not (fit := align(p_local_m, p_enu_m, float(np.median(stated_m[:, :2])))):
             return
         if not old:
-            t_ns = np.array([fix.t_ns for fix in fixes])
-            self.errors.learn_white(t_ns, fit.errors_m, stated_m, 0.0, is_all=True)
+            spaced = _spaced(fixes, _LEARNT_APART_NS)
+            self.errors.learn_white([*compress(fixes, spaced)], fit.errors_m[spaced], anew=True)
+            is_long = np.ptp(p_enu_m[:, :2], axis=0).max() > _LONG_SIGMAS * stated_m[-1, 0]
+            if not (is_long or self.errors.is_learnt):
+                return
         good = [*compress(fixes, fit.inlier)]
         if not fit.inlier[-1] or not self._held(good):
             return
@@ -247,12 +260,23 @@ class Gnss(Sensor):
             sigma_rad = np.sqrt(self._covariance.of(old.key)[0, 0])
         elif sigma_rad > _MAX_YAW_SIGMA_RAD or abs(np.log(fit.scale)) > np.log(_MOST_SCALE_ERROR):
             return
-        sigmas = np.append(max(sigma_rad, 0.02), self.errors.lasting_m(stated_m[-1]) + 0.5)
-        self.place.begin(origin, p_local_m[-1], yaw_rad, _LOOSE * sigmas)
+        self._hold_yaw(self.place.begin(self._now_ns, origin, p_local_m[-1], yaw_rad), _LOOSE * sigma_rad)
         held = self._held(good)
         self._use(held, in_enu(held, origin), np.zeros(3))
         self._evidence = replace(self._evidence, news=(_OVERRULED if old else _FOUND,))
         self._agreeing_since_ns = good[0].t_ns
+
+    def _hold_yaw(self, key: int, sigma_rad: float) -> None:
+        """To the newest keyframe's. A prior in the local frame would fight the gauge."""
+        by_twists = np.zeros((1, 1, len(self.measurements.numbers), 6))
+        by_twists[0, 0, -1, 2], weight = -1.0, 1 / max(sigma_rad, _LEAST_YAW_SIGMA_RAD)
+        by_datum = {key: np.eye(1, 4)[None]}
+        rows = Rows(np.zeros((1, 1)), by_twists, np.zeros(3), by_datum, np.full((1, 1), weight))
+        self.store(*self.linear_factors(rows, []))
+
+    @property
+    def _now_ns(self) -> int:
+        return self.measurements.keyframes[-1].frame.t_imu_ns
 
     @property
     def _speed_m_s(self) -> float:
@@ -298,10 +322,10 @@ class Gnss(Sensor):
         return Rows(fixes.error, by_twists, origin_m, by_variable, 1 / sigmas_m)
 
 
-def _spaced(fixes: list[GnssFix]) -> list[GnssFix]:
-    """Enough of them for a closed form."""
-    kept = fixes[:1]
-    for fix in fixes[1:]:
-        if fix.t_ns - kept[-1].t_ns >= _UNPLACED_APART_NS:
-            kept.append(fix)
-    return kept
+def _spaced(fixes: list[GnssFix], apart_ns: int) -> np.ndarray:
+    """(n,) a choice of them, with the first."""
+    chosen, last_ns = np.zeros(len(fixes), bool), None
+    for index, fix in enumerate(fixes):
+        if last_ns is None or fix.t_ns - last_ns >= apart_ns:
+            chosen[index], last_ns = True, fix.t_ns
+    return chosen

@@ -1,6 +1,5 @@
 """How noisy the IMU is: what its stream shows, and what the residuals show beyond that."""
 
-from collections import deque
 from collections.abc import Sequence
 
 import gtsam
@@ -8,6 +7,7 @@ import numpy as np
 
 from vio_gtsam._config.estimator import ImuSettings
 from vio_gtsam._estimator.graph.measurements import ImuSteps
+from vio_gtsam._estimator.sensors.imu.gaps import Habits, unseen_variances
 from vio_gtsam._geometry import GRAVITY_M_S2
 from vio_gtsam.sensors import ImuNoise
 
@@ -25,10 +25,6 @@ _FEWEST_SAMPLES = 8
 _WHITE_MEMORY = 0.7
 _FIRST_FREEDOM, _MEMORY = 6.0, 0.98  # of the residuals' evidence
 _MAX_CHI2_RATIO = 16.0  # one segment may be an accident
-# What a rig may do unseen in a gap: vibration, then a steady change of its rates.
-_UNSEEN_ERRORS, _UNSEEN_RATES = np.array([0.05, 1.0]), np.array([3.0, 10.0])
-_VEHICLE_SEGMENTS = 100
-_UNSEEN_GROWTH_S = 0.3  # motion changes within about this time, so errors last no longer
 
 
 def band_densities(t_ns: np.ndarray, readings: np.ndarray) -> np.ndarray:
@@ -44,18 +40,11 @@ def band_densities(t_ns: np.ndarray, readings: np.ndarray) -> np.ndarray:
     return np.sqrt(densities / np.log(2))
 
 
-def unseen_variances(age_s: float, most_errors: np.ndarray | float = np.inf) -> np.ndarray:
-    """(2,) in a gap. An error e that lasts for a time t adds white noise of density² 2·e²·t."""
-    growth_s = min(age_s, _UNSEEN_GROWTH_S)
-    return 2 * np.minimum(_UNSEEN_ERRORS + _UNSEEN_RATES * growth_s, most_errors) ** 2 * growth_s
-
-
 class ImuNoiseModel:
     """The densities that the preintegration uses, as GTSAM's parameters."""
 
-    def __init__(self, stated: ImuNoise, settings: ImuSettings, is_vehicle: bool = False) -> None:
-        """A vehicle is taken to do nothing in a gap that it has not done lately."""
-        self._means: deque[np.ndarray] = deque(maxlen=_VEHICLE_SEGMENTS * is_vehicle)
+    def __init__(self, stated: ImuNoise, settings: ImuSettings, is_vehicle: bool = False, has_cameras: bool = True) -> None:
+        self.habits, self._has_cameras = Habits(is_vehicle), has_cameras
         self._is_estimated, self._rate_hz = settings.estimate_noise, stated.rate_hz
         densities = [stated.gyro_noise_density, stated.accel_noise_density]
         self._fitted = settings.noise_scale * np.array(densities)
@@ -79,6 +68,8 @@ class ImuNoiseModel:
         if not self._is_estimated:
             return self._fitted
         white, jolts = self._bands
+        if not self._has_cameras:
+            return np.maximum(self._fitted, _WHITE_SHARE * white)
         # A flat spectrum means smooth motion and no filter, and then the stream's noise is all.
         by_jolts = (
             np.fmin(jolts**2 / white, _PLAUSIBLE_DENSITIES) if white.all() else _PLAUSIBLE_DENSITIES
@@ -109,7 +100,7 @@ class ImuNoiseModel:
             readings = np.vstack(
                 [np.hstack([s.samples.gyro_rad_s, s.samples.accel_m_s2]) for s in segment]
             )
-            self._means.append(readings.mean(0))
+            self.habits.add(readings)
             bands = band_densities(t_ns, readings[first])
             settled = _WHITE_MEMORY * self._bands + (1 - _WHITE_MEMORY) * bands
             self._bands = np.where(bands > 2 * self._bands, bands, settled)
@@ -131,9 +122,9 @@ class ImuNoiseModel:
         self.set_gap_age(0.0)
 
     def set_gap_age(self, age_s: float) -> None:
-        most_errors: np.ndarray | float = np.inf
-        if age_s and len(self._means) > _VEHICLE_SEGMENTS // 10:
-            most_errors = _UNSEEN_ERRORS / 2 + np.std(self._means, 0).reshape(2, 3).max(1) / 2
-        gyro_variance, accel_variance = self.densities**2 + unseen_variances(age_s, most_errors)
+        unseen = unseen_variances(age_s)[:, None]
+        if age_s and self.habits.are_known:
+            unseen = unseen_variances(age_s, self.habits.errors()).T
+        gyro_variance, accel_variance = self.densities[:, None] ** 2 + unseen
         self.params.setGyroscopeCovariance(gyro_variance * np.eye(3))
         self.params.setAccelerometerCovariance(accel_variance * np.eye(3))

@@ -55,7 +55,7 @@ class Preintegration:
     def add(self, steps: ImuSteps) -> None:
         """Integrate on to one more frame."""
         self.steps.append(steps)
-        self._corrected.append(self._correct(steps))
+        self._corrected.append(self._correct(self._noise.habits.bridged(steps)))
         self._integrate(self._corrected[-1])
         pim = self.pim
         self._deltas.append(

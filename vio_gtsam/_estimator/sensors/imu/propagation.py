@@ -10,7 +10,7 @@ import gtsam
 import numpy as np
 
 from vio_gtsam._estimator.sensors.imu.buffer import LONGEST_BURST_PAUSE_NS, LONGEST_PAUSE_NS
-from vio_gtsam._estimator.sensors.imu.noise import unseen_variances
+from vio_gtsam._estimator.sensors.imu.gaps import unseen_variances
 from vio_gtsam._geometry import GRAVITY_M_S2, skew
 from vio_gtsam.sensors import ImuIntrinsics, ImuNoise, ImuSamples, State
 

@@ -15,7 +15,7 @@ from vio_gtsam._estimator.graph.calibration import (
 from vio_gtsam._geometry import skew, unit
 from vio_gtsam.sensors import Rig
 
-_SCALE_SIGMA, _DIRECTION_SIGMA_RAD, _AXLE_SIGMA_M, _DELAY_SIGMA_S = 0.03, 0.12, 1.0, 0.05
+_SCALE_SIGMA, _DIRECTION_SIGMA_RAD, _AXLE_SIGMA_M, _DELAY_SIGMA_S = 0.01, 0.12, 1.0, 0.05
 _YAW_SCALE_SIGMA, _VEER_SIGMA_RAD_M = 0.4, 0.01  # a skid-steered robot turns far less than it says
 
 

@@ -13,6 +13,7 @@ from vio_gtsam._estimator.graph.calibration import CalibrationVariable
 from vio_gtsam._estimator.graph.measurements import Keyframe
 from vio_gtsam._estimator.graph.sensor import Evidence, PathShape, Rows, Sensor
 from vio_gtsam._estimator.graph.variables import Covariance
+from vio_gtsam._estimator.sensors.vision.sensor import Vision
 from vio_gtsam._estimator.sensors.wheels.log import WheelLog
 from vio_gtsam._estimator.sensors.wheels.mounting import Mounting
 from vio_gtsam._factors import keys
@@ -30,7 +31,8 @@ _FIRST_LEVEL, _MEMORY = 3.0, 0.96
 _LASTING = 2.0  # errors last for several stretches, so each counts as this much larger
 _GATE_SIGMAS = 3.0
 _LEAST_WAY_M, _LEAST_WAY_SIGMAS, _MOST_TURN_RAD_M, _RECENT = 0.3, 8.0, 0.3, 4
-_WRONG_GUESS_COSINE = 0.85
+_WRONG_GUESS_COSINE, _LEAST_TURN_RAD = 0.85, 0.02
+_UNSEEN_M_S, _UNSEEN_M_S2 = 0.1, 0.1  # by which an IMU on its own may err beyond its noise
 _SHAPE_SIGMA_M, _SHAPE_DRIFT_SHARE = 0.01, 0.005
 _SLIP_STRETCHES, _MISFIT_SHARE = 2, 0.2
 _FASTEST_M_S, _FASTEST_RAD_S = 150.0, 30.0
@@ -68,6 +70,7 @@ class Wheels(Sensor):
         self._used: list[int] = []
         self._rejected: list[int] = []
         self._news: list[tuple[str, str]] = []
+        self._doubted_s = np.zeros(4)  # for how long each row has been rejected
         self._slipping = 0  # stretches in a row
 
     @staticmethod
@@ -178,6 +181,10 @@ class Wheels(Sensor):
         usual = np.sqrt(least**2 + (_SIGMAS_PER_M * metres) ** 2 + (_SIGMAS_PER_RAD * radians) ** 2)
         usual *= np.sqrt(_USUAL_S / span_s)
         predicted = self._predicted_variances(rows, stretches)
+        # Without a camera, nothing tells the wheels' errors from the accelerometer's.
+        is_told_apart = np.array(3 * [Vision.name in self.measurements.guides] + [True])
+        unseen_m = (_UNSEEN_M_S + _UNSEEN_M_S2 * self._doubted_s) * span_s
+        predicted = predicted + unseen_m**2 * ~is_told_apart
         for index, slot in enumerate(stretches.slot.tolist()):
             error2, is_measured = rows.error[index] ** 2, rows.weight[index] > 0
             variance = usual[index] ** 2 * (self._levels2 if is_rolling[index, 0] else 1.0)
@@ -189,7 +196,8 @@ class Wheels(Sensor):
                 # A rejected row raises the level a little, so that none is locked out for good.
                 own2 = np.where(passes, (error2 - predicted[index]).clip(0), variance)
                 levels2 = np.maximum(_LASTING**2 * own2 / usual[index] ** 2, 1.0)
-                self._levels2 += (1 - _MEMORY) * (levels2 - self._levels2) * is_measured
+                self._levels2 += (1 - _MEMORY) * (levels2 - self._levels2) * (is_measured & is_told_apart)
+            self._doubted_s = (self._doubted_s + span_s[index]) * (is_measured & ~passes)
             if is_measured[_AHEAD]:
                 self._note_slip(not passes[_AHEAD], stretches.span_ns[index], rows.error[index, 0])
 
@@ -287,6 +295,8 @@ class Wheels(Sensor):
             # By the estimated speeds: the readings' own noise would pull on the delay.
             speeds_m_s = [self.variables.motion(n).bodyVelocity() @ forward for n in numbers]
             by_delay[:, _AHEAD, 0] = -np.diff(speeds_m_s)[stretches.slot] / (forward @ forward)
+            # Likewise, the gyro's noise on a straight way would shrink the scale.
+            by_yaw[:, _TURN, 0] *= np.abs(by_yaw[:, _TURN, 0]) > _LEAST_TURN_RAD
             by_variable |= {delay_key: by_delay, yaw_key: by_yaw}
         by_twists = np.zeros((count, 4, len(numbers), 6))
         by_twists[range(count), :, stretches.slot + 1] = by_later
