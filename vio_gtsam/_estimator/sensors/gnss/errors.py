@@ -26,7 +26,8 @@ _REMEMBERED, _ENOUGH, _FIRST_GUESSES = 30, 8, 2
 _LONGEST_STEP_S = 2.6  # over a longer one, the odometry's own drift hides the white part
 _MEDIAN_SIGMAS = 0.6745
 _SEEN_SIGMAS, _SEEN_MEMORY = 1.5, 0.99
-_OTHER_QUALITY = 1.6  # a sigma that changes by this factor is of another kind of fix
+_DOUBTFUL_INFLATION = 1.5
+_OTHER_QUALITY = 2.5  # a sigma that changes by this factor is of another kind of fix
 
 
 def stated_sigmas_m(fix: GnssFix) -> np.ndarray:
@@ -53,7 +54,7 @@ class ReceiverErrors:
 
     @property
     def is_doubted(self) -> bool:
-        return not self._has_been_honest and self.inflation[0] > _OTHER_QUALITY
+        return not self._has_been_honest and self.inflation[0] > _DOUBTFUL_INFLATION
 
     @property
     def is_learnt(self) -> bool:
@@ -121,7 +122,9 @@ class ReceiverErrors:
         """From its latest estimate."""
         shares = np.abs(error_m) / (_SEEN_SIGMAS * stated_m)
         shares[:2] = shares[:2].max()
-        self._seen_shares = np.maximum(shares, _SEEN_MEMORY * self._seen_shares).clip(_LEAST_LASTING_SHARES)
+        self._seen_shares = np.maximum(shares, _SEEN_MEMORY * self._seen_shares).clip(
+            _LEAST_LASTING_SHARES
+        )
 
 
 def is_other_quality(before_m: np.ndarray, after_m: np.ndarray) -> np.ndarray:

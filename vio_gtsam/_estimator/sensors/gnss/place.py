@@ -15,6 +15,7 @@ import pymap3d
 from vio_gtsam._estimator.graph.variables import Covariance, EarthDatum, Variables
 from vio_gtsam._estimator.sensors.gnss.errors import EPOCH_S, ReceiverErrors, is_other_quality
 from vio_gtsam._factors import keys
+from vio_gtsam._factors.adapters import Linearisation, custom_factor
 from vio_gtsam._geometry import UP, moved, skew
 from vio_gtsam.sensors import GnssFix
 
@@ -22,7 +23,8 @@ Origin = tuple[float, float, float]  # latitude and longitude in degrees, and th
 
 _ORIGIN_REACH_M = 250.0  # the plane is 5 mm off the ellipsoid there
 _CARRIED_SHARE = 0.01  # of a datum's sigmas; without some noise, the next would be singular
-_BELIEVED_S = 50.0
+_YAW = np.eye(4)[0]
+_BELIEVED_S, _YAW_SLIP_RAD = 25.0, 2e-3
 
 
 class Epoch(NamedTuple):
@@ -47,56 +49,51 @@ def in_enu(fixes: Sequence[GnssFix], origin: Origin) -> np.ndarray:
 class Place:
     """`datum` and `epoch` are the newest of their kinds. Their factors are given to `store`."""
 
-    def __init__(self, variables: Variables, errors: ReceiverErrors, store: Callable[[gtsam.NonlinearFactor], None]) -> None:
-        self._errors, self._t_ns = errors, 0
+    def __init__(
+        self,
+        variables: Variables,
+        errors: ReceiverErrors,
+        store: Callable[[gtsam.NonlinearFactor], None],
+    ) -> None:
+        self._errors, self._inflation = errors, np.ones(3)  # the most that has counted
         self._variables, self._store, self._numbers = variables, store, count()
         self.datum: EarthDatum | None = None
         self.epoch: Epoch | None = None
         self.keys: list[int] = []  # of all that are still variables
 
-    def begin(self, t_ns: int, origin: Origin, p_local_m: np.ndarray, yaw_rad: float) -> int:
+    def begin(self, origin: Origin, p_local_m: np.ndarray, yaw_rad: float) -> int:
         """Anew, with no tie to what was before. Returns the datum's key."""
-        self.epoch, self._inflation2 = None, self._errors.inflation**2
-        return self._new_datum(t_ns, origin, p_local_m, yaw_rad)
+        self.epoch, self._inflation = None, self._errors.inflation
+        return self._new_datum(origin, p_local_m, yaw_rad * _YAW)
 
-    def renew(
-        self, t_ns: int, p_local_m: np.ndarray, stated_m: np.ndarray, covariance: Covariance
-    ) -> None:
-        """A new datum with its origin at the rig, if that has gone far or the old one is in doubt.
-
-        A receiver that has never been as good as it says was probably as bad all along as it
-        proves now. It is believed less and less on where the rig was.
-        """
-        old, values, elapsed_s = self.datum, self._variables.values, (t_ns - self._t_ns) / 1e9
+    def move_origin(self, p_local_m: np.ndarray, covariance: Covariance) -> None:
+        """To the rig, if that has gone far."""
+        old, values = self.datum, self._variables.values
         if not old or old.key not in covariance.columns:
             return
-        is_doubted = self._errors.is_doubted and elapsed_s > EPOCH_S
-        if not is_doubted and np.linalg.norm(p_local_m - old.first_p_local_m) < _ORIGIN_REACH_M:
-            return
-        origin = old.geodetic(moved(old.T_datum_local(values), p_local_m))
-        yaw_rad = values.atVector(old.key)[0] + _convergence_rad(old.origin, origin)
-        by_old, inflation2 = np.eye(4), self._errors.inflation**2
-        by_old[1:, 0] = skew(UP) @ (p_local_m - old.first_p_local_m)
-        variances = (by_old @ covariance.of(old.key) @ by_old.T).diagonal() * _CARRIED_SHARE**2
-        if is_doubted:
-            worse2 = (inflation2 - self._inflation2).clip(0)
-            variances[1:] += (worse2 + (inflation2 - 1) * elapsed_s / _BELIEVED_S) * stated_m**2
-        self._inflation2 = np.maximum(self._inflation2, inflation2)
-        self._tie(self._new_datum(t_ns, origin, p_local_m, yaw_rad), np.sqrt(variances), old.key, by_old)
+        if np.linalg.norm(way_m := p_local_m - old.first_p_local_m) > _ORIGIN_REACH_M:
+            origin, by_old = old.geodetic(moved(old.T_datum_local(values), p_local_m)), np.eye(4)
+            yaw_rad = values.atVector(old.key)[0] + _convergence_rad(old.origin, origin)
+            by_old[1:, 0] = skew(UP) @ way_m
+            sigmas = np.sqrt((by_old @ covariance.of(old.key) @ by_old.T).diagonal())
+            key = self._new_datum(origin, p_local_m, yaw_rad * _YAW)
+            self._tie(key, _CARRIED_SHARE * sigmas, {old.key: by_old})
 
-    def epoch_at(self, t_ns: int, sigmas_m: np.ndarray) -> Epoch:
-        """For a fix whose lasting error has these sigmas."""
-        old, key = self.epoch, keys.fix_error(next(self._numbers))
-        if not old:
-            self._insert(key, np.zeros(3))
-            self._tie(key, sigmas_m)
-        elif t_ns - old.t_ns > EPOCH_S * 1e9 or is_other_quality(old.sigmas_m, sigmas_m).any():
-            kept, added_m = self._errors.carried_over(old.sigmas_m, sigmas_m, (t_ns - old.t_ns) / 1e9)
+    def epoch_at(self, t_ns: int, stated_m: np.ndarray) -> Epoch:
+        """For a fix with these stated sigmas."""
+        old, sigmas_m = self.epoch, self._errors.lasting_m(stated_m)
+        elapsed_s = (t_ns - old.t_ns) / 1e9 if old else np.inf
+        if old and elapsed_s < EPOCH_S and not is_other_quality(old.sigmas_m, sigmas_m).any():
+            return old
+        key = keys.fix_error(next(self._numbers))
+        if old:
+            kept, added_m = self._errors.carried_over(old.sigmas_m, sigmas_m, elapsed_s)
             self._insert(key, kept * self._variables.values.atVector(old.key))
-            self._tie(key, added_m, old.key, np.diag(kept))
+            self._tie(key, added_m, {old.key: np.diag(kept)} | self._loosen(stated_m, elapsed_s))
             sigmas_m = np.hypot(kept * old.sigmas_m, added_m)
         else:
-            return old
+            self._insert(key, np.zeros(3))
+            self._tie(key, sigmas_m, {})
         self.epoch = Epoch(key, t_ns, sigmas_m)
         return self.epoch
 
@@ -111,26 +108,44 @@ class Place:
     def newest_keys(self) -> list[int]:
         return [part.key for part in (self.datum, self.epoch) if part]
 
-    def _new_datum(self, t_ns: int, origin: Origin, p_local_m: np.ndarray, yaw_rad: float) -> int:
-        self._insert(key := keys.earth(next(self._numbers)), np.array([yaw_rad, 0.0, 0.0, 0.0]))
+    def _new_datum(self, origin: Origin, p_local_m: np.ndarray, value: np.ndarray) -> int:
+        self._insert(key := keys.earth(next(self._numbers)), value)
         self.datum = EarthDatum(key, np.zeros(3), p_local_m, np.ones(4, bool), origin)
-        self._t_ns = t_ns
         return key
 
     def _insert(self, key: int, value: np.ndarray) -> None:
         self._variables.values.insert(key, value)
         self.keys.append(key)
 
-    def _tie(
-        self, key: int, sigmas: np.ndarray, old_key: int = 0, by_old: np.ndarray | None = None
-    ) -> None:
-        """Holds a new variable's step at zero, or at `by_old` times the step of an older one."""
-        terms: list = [key, np.diag(1 / sigmas)]
-        if by_old is not None:
-            terms += [old_key, -by_old / sigmas[:, None]]
-        noise = gtsam.noiseModel.Unit.Create(len(sigmas))
-        linear = gtsam.JacobianFactor(*terms, np.zeros(len(sigmas)), noise)
-        self._store(gtsam.LinearContainerFactor(linear, self._variables.values.extract(terms[::2])))
+    def _loosen(self, stated_m: np.ndarray, elapsed_s: float) -> dict[int, np.ndarray]:
+        """Lets the datum slide against the lasting error, and returns how that error follows.
+
+        A receiver that has never been as good as it says was probably as bad all along as it
+        proves now. And what it said long ago is believed less and less.
+        """
+        if not self._errors.is_doubted:
+            return {}
+        old, values, inflation = self.datum, self._variables.values, self._errors.inflation
+        assert old
+        worse2 = (inflation**2 - self._inflation**2).clip(0)
+        self._inflation = np.maximum(self._inflation, inflation)
+        slide_m = stated_m * np.sqrt(worse2 + inflation**2 * elapsed_s / _BELIEVED_S)
+        key = self._new_datum(old.origin, old.first_p_local_m, values.atVector(old.key))
+        self._tie(key, np.append(_YAW_SLIP_RAD, slide_m), {old.key: np.eye(4)})
+        by_datum = old.T_datum_local(values)[:3, :3] @ np.eye(3, 4, 1)
+        return {key: by_datum, old.key: -by_datum}
+
+    def _tie(self, key: int, sigmas: np.ndarray, by_others: dict[int, np.ndarray]) -> None:
+        """Holds a new variable's step to a linear function of the steps of some others."""
+        slopes = {key: np.eye(len(sigmas))} | {other: -J for other, J in by_others.items()}
+        now = {each: self._variables.values.atVector(each) for each in slopes}
+
+        def residual(values: gtsam.Values) -> Linearisation:
+            error = sum(J @ (values.atVector(each) - now[each]) for each, J in slopes.items())
+            return np.asarray(error), [*slopes.values()]
+
+        noise = gtsam.noiseModel.Diagonal.Sigmas(sigmas, False)
+        self._store(custom_factor([*slopes], noise, residual))
 
 
 def _convergence_rad(before: Origin, after: Origin) -> float:

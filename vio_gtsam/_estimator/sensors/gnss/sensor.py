@@ -110,7 +110,7 @@ class Gnss(Sensor):
         else:
             self._judge(self._held(self._new))
             p_local_m = self.variables.motion(self.measurements.numbers[-1]).position()
-            self.place.renew(self._now_ns, p_local_m, self._stated_m, self._covariance)
+            self.place.move_origin(p_local_m, self._covariance)
             self._new = []
         return True
 
@@ -191,7 +191,9 @@ class Gnss(Sensor):
             predicted += unseen_m[:, None, None] ** 2 * np.eye(3)
 
         lasting_m = self.errors.lasting_m(stated_m)
-        kept, added_m = self.errors.carried_over(epoch.sigmas_m, lasting_m, (t_ns - epoch.t_ns) / 1e9)
+        kept, added_m = self.errors.carried_over(
+            epoch.sigmas_m, lasting_m, (t_ns - epoch.t_ns) / 1e9
+        )
         surprise_m = rows.error + (kept - 1) * values.atVector(epoch.key)
         white_m = self.errors.white_m(stated_m, self._speed_m_s)
         spread = predicted + (white_m**2 + added_m**2)[:, None] * np.eye(3)
@@ -229,7 +231,7 @@ class Gnss(Sensor):
             strict=True,
         ):
             self._stated_m = stated_sigmas_m(fix)
-            epoch = self.place.epoch_at(fix.t_ns, self.errors.lasting_m(self._stated_m))
+            epoch = self.place.epoch_at(fix.t_ns, self._stated_m)
             self._used.append(_Used(fix.t_ns, p_m, self.place.datum, epoch.key, sigmas_m))
         if fixes[0].t_ns - self._good_ns > _PATIENCE_S[1] * 1e9:
             self._agreeing_since_ns = fixes[0].t_ns
@@ -260,7 +262,7 @@ class Gnss(Sensor):
             sigma_rad = np.sqrt(self._covariance.of(old.key)[0, 0])
         elif sigma_rad > _MAX_YAW_SIGMA_RAD or abs(np.log(fit.scale)) > np.log(_MOST_SCALE_ERROR):
             return
-        self._hold_yaw(self.place.begin(self._now_ns, origin, p_local_m[-1], yaw_rad), _LOOSE * sigma_rad)
+        self._hold_yaw(self.place.begin(origin, p_local_m[-1], yaw_rad), _LOOSE * sigma_rad)
         held = self._held(good)
         self._use(held, in_enu(held, origin), np.zeros(3))
         self._evidence = replace(self._evidence, news=(_OVERRULED if old else _FOUND,))

@@ -43,7 +43,13 @@ def band_densities(t_ns: np.ndarray, readings: np.ndarray) -> np.ndarray:
 class ImuNoiseModel:
     """The densities that the preintegration uses, as GTSAM's parameters."""
 
-    def __init__(self, stated: ImuNoise, settings: ImuSettings, is_vehicle: bool = False, has_cameras: bool = True) -> None:
+    def __init__(
+        self,
+        stated: ImuNoise,
+        settings: ImuSettings,
+        is_vehicle: bool = False,
+        has_cameras: bool = True,
+    ) -> None:
         self.habits, self._has_cameras = Habits(is_vehicle), has_cameras
         self._is_estimated, self._rate_hz = settings.estimate_noise, stated.rate_hz
         densities = [stated.gyro_noise_density, stated.accel_noise_density]

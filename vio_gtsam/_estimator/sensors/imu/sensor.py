@@ -34,7 +34,9 @@ class Imu(Sensor):
         self, settings: EstimatorSettings, measurements: Measurements, variables: Variables
     ) -> None:
         super().__init__(settings, measurements, variables)
-        self.noise = ImuNoiseModel(variables.rig.imu, settings.imu, settings.is_aided, bool(variables.rig.cameras))
+        self.noise = ImuNoiseModel(
+            variables.rig.imu, settings.imu, settings.is_aided, bool(variables.rig.cameras)
+        )
         self._between: dict[int, CalibratedImu] = {}  # by the later keyframe's number
         self._unjudged: dict[int, np.ndarray] = {}  # the densities that they were made with
 

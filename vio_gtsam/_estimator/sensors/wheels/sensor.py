@@ -196,7 +196,9 @@ class Wheels(Sensor):
                 # A rejected row raises the level a little, so that none is locked out for good.
                 own2 = np.where(passes, (error2 - predicted[index]).clip(0), variance)
                 levels2 = np.maximum(_LASTING**2 * own2 / usual[index] ** 2, 1.0)
-                self._levels2 += (1 - _MEMORY) * (levels2 - self._levels2) * (is_measured & is_told_apart)
+                self._levels2 += (
+                    (1 - _MEMORY) * (levels2 - self._levels2) * (is_measured & is_told_apart)
+                )
             self._doubted_s = (self._doubted_s + span_s[index]) * (is_measured & ~passes)
             if is_measured[_AHEAD]:
                 self._note_slip(not passes[_AHEAD], stretches.span_ns[index], rows.error[index, 0])
