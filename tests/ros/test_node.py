@@ -17,6 +17,7 @@ from scipy.spatial.transform import Rotation
 import vio_gtsam
 from vio_gtsam._datasets.calibration.kalibr import write_kalibr
 from vio_gtsam._geometry import exp_so3, transform
+from vio_gtsam._simulation.simulator import Simulation
 from vio_gtsam.cameras import RadialTangential
 
 T_BODY_BASE = transform(exp_so3(np.array([0.3, -1.0, 2.0])), np.array([0.4, -0.2, 0.3]))
@@ -32,12 +33,23 @@ ISOLATED = [
 ]
 
 
-@pytest.fixture(scope="module")
-def played(tmp_path_factory):
+def printed_by(script, folder):
     if not find_spec("rclpy"):
         pytest.skip("ROS 2 is not installed")
     if not shutil.which("unshare") or subprocess.run([*ISOLATED, "true"]).returncode:
         pytest.skip("there is no network namespace to keep ROS in")
+    done = subprocess.run(
+        [*ISOLATED, sys.executable, Path(__file__).with_name(script), folder],
+        env=os.environ | {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", "ROS_HOME": str(folder)},
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0 and "Traceback" not in done.stderr, done.stderr
+    return json.loads(done.stdout)
+
+
+@pytest.fixture(scope="module")
+def played(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ros")
     rig = vio_gtsam.load_recording(vio_gtsam.load_config("sim", {"simulation": FLIGHT})).rig
     lens = RadialTangential((320, 240), 200, 200, 160, 120)
@@ -52,14 +64,21 @@ def played(tmp_path_factory):
         "report": {"enabled": False},
     }
     (folder / "node.yaml").write_text(yaml.safe_dump(settings))
-    done = subprocess.run(
-        [*ISOLATED, sys.executable, Path(__file__).with_name("player.py"), folder],
-        env=os.environ | {"ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST", "ROS_HOME": str(folder)},
-        capture_output=True,
-        text=True,
-    )
-    assert done.returncode == 0 and "Traceback" not in done.stderr, done.stderr
-    return json.loads(done.stdout) | {"out": folder / "out", "recording": recording}
+    return printed_by("player.py", folder) | {"out": folder / "out", "recording": recording}
+
+
+def test_the_node_puts_a_car_without_a_camera_on_the_earth(tmp_path):
+    drive = {"path": "drive", "duration_s": 9, "imu_rate_hz": 100}
+    on = {"enabled": True}
+    settings = {"dataset": {"path": "sim"}, "simulation": drive, "gnss": on, "wheels": on}
+    (tmp_path / "drive.yaml").write_text(yaml.safe_dump(settings))
+    simulation = Simulation(vio_gtsam.load_config(tmp_path / "drive.yaml").simulation)
+    write_kalibr(replace(simulation.true_rig, cameras=()), tmp_path)
+    fixes = np.array(printed_by("vehicle.py", tmp_path))
+    true = simulation.on_earth(fixes[:, 0])
+    assert len(fixes) > 10 and fixes[:, 1:] == pytest.approx(true.geodetic[:, :2], abs=5e-5)
+    readings = json.loads((tmp_path / "out/metrics.json").read_text())["readings"]
+    assert readings["gnss"]["used"] > 10 and readings["wheels"]["used"] > 100
 
 
 def test_the_node_follows_a_rig(played):

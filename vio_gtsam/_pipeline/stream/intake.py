@@ -24,6 +24,8 @@ from vio_gtsam.sensors import (
     WheelSpeed,
 )
 
+_MOST_PIECES = 10_000
+
 
 class Intake:
     """One thread at a time processes frames. Others may add measurements and predict meanwhile.
@@ -54,7 +56,7 @@ class Intake:
         self._arrival_shift_ns = 0
         self._admitted: deque[tuple[Any, int]] = deque()  # with their shifts
         self._processing = threading.Lock()  # guards the rest
-        self._shift_ns = self._trimmed_ns = self._imu_dropped = 0
+        self._shift_ns = self._trimmed_ns = self._untrimmed = self._imu_dropped = 0
         self.latest: Estimate | None = None
         self.anchor: Anchor | None = None  # of the newest keyframe
 
@@ -156,8 +158,9 @@ class Intake:
         if self._watcher:
             warn_of(self._watcher.add_imu(samples))
         first_ns = int(samples.t_ns[0])
-        if abs(first_ns - self._trimmed_ns) > 10 * SHORT_PAUSE_NS:  # the camera may be silent
-            self._trimmed_ns = first_ns
+        self._untrimmed += 1  # the camera may be silent, and the IMU's stamp stuck
+        if abs(first_ns - self._trimmed_ns) > 10 * SHORT_PAUSE_NS or self._untrimmed > _MOST_PIECES:
+            self._trimmed_ns, self._untrimmed = first_ns, 0
             self._estimator.imu.forget_before(first_ns - LONGEST_PAUSE_NS)
 
     def _process_waiting(self, at_once: bool = False) -> list[Estimate]:
