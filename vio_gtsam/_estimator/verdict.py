@@ -40,6 +40,7 @@ class Verdict:
         self._recent: dict[str, deque[int]] = defaultdict(lambda: deque(maxlen=_RECENT_POOR))
         self._stretches: deque[Stretch] = deque(maxlen=_MOST_STRETCHES)
         self._latest: Estimate | None = None
+        self._unsure_m = 0.0
         self._speed_sigma_m_s, self._blames_the_imu = 0.0, False
 
     @property
@@ -54,6 +55,11 @@ class Verdict:
             if (share := count / max(self.keyframes, _FEWEST_KEYFRAMES)) > _MOST_POOR_SHARE:
                 return f"{misfit} in {share:.0%} of the keyframes."
         return None
+
+    @property
+    def scale_sigma(self) -> float:
+        """The speed's sigma over the speed, both summed over the run."""
+        return self._unsure_m / max(self.path_m, 1e-9)
 
     @property
     def is_troubled(self) -> bool:
@@ -103,6 +109,7 @@ class Verdict:
             self.drift_m += self._speed_sigma_m_s * step_s * is_vague
         if estimate.status is Status.TRACKING or estimate.earth or not is_vague:
             self.path_m += speed_m_s * step_s
+            self._unsure_m += self._speed_sigma_m_s * step_s
         if why := self._why(estimate.status, is_vague):
             last = self._stretches[-1] if self._stretches else None
             goes_on = last and last.why == why and before and last.end_ns == before.t_ns

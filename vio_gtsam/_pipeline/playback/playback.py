@@ -12,6 +12,7 @@ from vio_gtsam._config.schema import Config
 from vio_gtsam._datasets.recording import Recording
 from vio_gtsam._diagnosis import Finding, MotionWatcher, act_on, quick_findings
 from vio_gtsam._diagnosis.fit import fit_finding
+from vio_gtsam._diagnosis.wheeled import wheeled_findings
 from vio_gtsam._errors import EstimationError
 from vio_gtsam._estimator.estimator import Estimator
 from vio_gtsam._estimator.results import Estimate
@@ -97,6 +98,7 @@ class Playback:
             act_on([f for f in self._motion.findings() if verdict.losses or f.severity == "error"])
         self._finish()
         self._try_causes(verdict)
+        act_on(wheeled_findings(self.config, self.history.trajectory(), verdict))
         self.fit = fit_finding(verdict, self._findings, self.config.factors.visual)
         if self.fit.severity != "ok":
             _log.warning("The measurements do not fit. %s %s", self.fit.evidence, self.fit.remedy)
