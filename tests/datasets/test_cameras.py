@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import yaml
 from made_up_recordings import (
     FRAME_NS,
     START_NS,
@@ -13,6 +14,7 @@ from made_up_recordings import (
     write_bag,
 )
 
+import vio_gtsam
 from vio_gtsam._datasets.calibration.kalibr import write_kalibr
 from vio_gtsam._datasets.schedule import NO_IMAGE, schedule_of
 from vio_gtsam._datasets.writing import write_recording
@@ -101,3 +103,13 @@ def test_a_pair_stays_one_when_its_first_camera_stops():
     apart_ns = STAMPS_NS + 25 * MS
     found = schedule_of([STAMPS_NS, apart_ns[:20], apart_ns + MS], [0.0] * 3, "abc")
     np.testing.assert_array_equal(found.t_ns[found.rows[:, 2] != NO_IMAGE], apart_ns)
+
+
+def test_an_image_of_another_size_is_named_with_its_calibration(tmp_path):
+    settings = {"simulation": {"cameras": 3, "images": True, "duration_s": 0.1}}
+    write_recording(vio_gtsam.load_recording("sim", settings), tmp_path)
+    chain = yaml.safe_load((file := tmp_path / "camchain-imucam.yaml").read_text())
+    chain["cam2"]["resolution"] = [640, 480]
+    file.write_text(yaml.safe_dump(chain))
+    with pytest.raises(InputError, match=r"cam2.*png has the size 752 .*camchain-imucam.*order"):
+        next(vio_gtsam.load_recording(tmp_path).frames())

@@ -112,6 +112,17 @@ def test_mixed_faults_give_no_error_nor_wild_pose_and_tracking_returns(drive, se
     assert speeds[0] == pytest.approx(speeds[1], rel=0.1, abs=0.15)
 
 
+def test_poses_go_on_while_the_camera_is_silent_and_its_frames_count_again(drive):
+    def is_in_pause(item):
+        return 4 * SECOND < stamp(item) - drive.frame_t_ns[0] < 8 * SECOND
+
+    items = [x for x in arrivals(drive) if not (type(x) is TrackedFrame and is_in_pause(x))]
+    estimates = feed(Stream(drive.rig, DRIVE), items)
+    meanwhile = [each.status for each in estimates if is_in_pause(each)]
+    assert len(meanwhile) >= 38 and set(meanwhile) == {Status.TRACKING}
+    assert estimates[-1].inliers > 20 and estimates[-1].earth
+
+
 def test_wild_samples_are_dropped_and_counted(flight, caplog):
     items, stream = arrivals(flight), Stream(flight.rig, FLIGHT)
     rows = [row for row, item in enumerate(items) if type(item) is ImuSamples][50::70]

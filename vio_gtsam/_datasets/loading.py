@@ -17,6 +17,7 @@ from vio_gtsam._datasets import aiding
 from vio_gtsam._datasets.calibration import Calibration
 from vio_gtsam._datasets.depth import depth_images
 from vio_gtsam._datasets.formats import FORMATS, gtsam_sample, rosbag, sensor_logger, video
+from vio_gtsam._datasets.images import ImageSizeError
 from vio_gtsam._datasets.imu import cleaned, converted, without_spikes
 from vio_gtsam._datasets.recording import Recording
 from vio_gtsam._datasets.source import Depths, Footage, Format, Source
@@ -90,7 +91,7 @@ def _read(
     frame_t_ns = _span(footage.t_ns, settings, path)
     first_ns, last_ns = frame_t_ns[[0, -1]].tolist()
     depths = aiding.depths_for(source, depth.enabled, path, frame_t_ns)
-    frames: Callable[[], Iterator] = partial(footage.frames, first_ns, last_ns)
+    frames: Callable[[], Iterator] = partial(_frames, footage, first_ns, last_ns, source)
     if source.depth and not footage.has_images:
         frames = partial(_with_depths, frames, depth)
     groundtruth = _groundtruth(source, settings)
@@ -110,6 +111,15 @@ def _read(
         wheels=aiding.within("wheels", speeds, imu, shift_ns),
         depth_images=_checked_depths(depths, rig, depth, first_ns, last_ns) if depths else None,
     )
+
+
+def _frames(footage: Footage, first_ns: int, last_ns: int, source: Source) -> Iterator:
+    try:
+        yield from footage.frames(first_ns, last_ns)
+    except ImageSizeError as error:
+        order = ", and check the order of its cameras" * (len(source.calibration.cameras) > 1)
+        error.args = (f"{error} See {source.calibration.source}{order}.",)
+        raise
 
 
 def _with_depths(frames: Callable[[], Iterator], settings: DepthSettings) -> Iterator[TrackedFrame]:

@@ -23,9 +23,12 @@ def stamp_findings(recording: Recording, dataset: DatasetSettings) -> list[Findi
     if order.severity == "error":
         return [order]
     imu_period_s, frame_period_s = _period_s(imu_steps_s), _period_s(frame_steps_s)
+    imu_rate = _rate("IMU", 1 / imu_period_s, _USUAL_IMU_RATES_HZ, recording.rig.imu.rate_hz)
+    if not recording.rig.cameras:
+        return [order, imu_rate, _gaps("IMU", imu_steps_s, imu_period_s)]
     return [
         order,
-        _rate("IMU", 1 / imu_period_s, _USUAL_IMU_RATES_HZ, recording.rig.imu.rate_hz),
+        imu_rate,
         _rate("camera", 1 / frame_period_s, _USUAL_CAMERA_RATES_HZ, None),
         _gaps("IMU", imu_steps_s, imu_period_s),
         _gaps("camera", frame_steps_s, frame_period_s),
