@@ -125,7 +125,7 @@ def _serve(pipe: Connection, config: Config, out: Path | None, overwrite: bool) 
     relay = QueueHandler(SimpleNamespace(put_nowait=pipe.send))
     relay.addFilter(lambda record: not hasattr(record, "is_relayed"))
     relay.handleError = lambda record: None  # type: ignore[method-assign]  # the node has gone
-    _log.setLevel(logging.INFO)
+    _log.setLevel(logging.ERROR)  # what the warm-up says is not about the user's rig
     _log.handlers = [relay]
     with suppress(KeyboardInterrupt, EOFError, ConnectionError):
         try:
@@ -153,6 +153,7 @@ def _run(pipe: Connection, config: Config, out: Path | None, overwrite: bool) ->
 
     check_folder(out, config, overwrite)
     _warm_up(config)
+    _log.setLevel(logging.INFO)
     gc.freeze()  # a collection that walks the libraries' objects would delay a frame
     pipe.send(None)
     if not (launch := pipe.recv()):
