@@ -98,3 +98,25 @@ def test_a_line_that_a_resampler_drew_across_a_gap_is_not_believed():
     assert "IMU samples are interpolated; the gap is bridged." in messages(flown)
     assert flown.ate_m < 0.08
     assert flown.nees.mean() < 20
+
+
+@pytest.mark.parametrize("start", [{}, FROM_TRUTH])
+def test_tracks_that_stop_dead_and_go_on_from_there_become_new_ones(start):
+    simulation = simulated(duration_s=6, pixel_noise_px=0.3)
+    frames, lag_px = [], {}
+    for number, frame in enumerate(simulation.recording.frames()):
+        pixels = dict(zip(frame.track_id, frame.uv_px, strict=True))
+        if number % 12 == 7:  # each track repeats its pixel, and lags by that step from then on
+            last = zip(frames[-1].track_id, frames[-1].uv_px, strict=True)
+            lag_px = {i: uv_px for i, uv_px in last if i in pixels}
+            frames.append(replace(frame, uv_px=np.array([*(pixels | lag_px).values()])))
+            lag_px = {i: uv_px - pixels[i] for i, uv_px in lag_px.items()}
+        else:
+            lags_px = [lag_px.get(i, np.zeros(2)) for i in frame.track_id]
+            frames.append(replace(frame, uv_px=frame.uv_px + lags_px))
+
+    flown = fly(simulation, frames=frames, **start)
+
+    assert "lost" not in flown.events
+    assert len(flown.posed) > 35
+    assert flown.ate_m < 0.15

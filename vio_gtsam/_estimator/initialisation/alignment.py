@@ -7,6 +7,7 @@ from vio_gtsam._estimator.initialisation.start import NotYetError
 from vio_gtsam._geometry import GRAVITY_M_S2, UP, median, rotated, transposed, unit
 
 _MIN_TRACKS = 8
+_FEWEST_CARRIERS = 3
 _REWEIGHTINGS = 4
 _DEPTH_RANGE_M = (0.05, 50.0)
 _GUESSED_DEPTH_M = 4.0
@@ -25,13 +26,15 @@ def aligned_motion(
     motions = [graph.variables.motion(number) for number in graph.numbers]
     lever_m = graph.attitudes() @ graph.vision.cameras.T_body_cam[graph.newest.frame.lead, :3, 3]
     inertial_m = np.array([motion.position() for motion in motions]) + lever_m
-    shape = np.zeros((count, 3)) if only_turns else _camera_path(*_keyframe_bearings(graph))
+    shape = np.zeros((count, 3)) if only_turns else _camera_path(*_keyframe_bearings(graph), t_s)
 
     # scale·shape = inertial + c + v·t + ½·tilt·t², where tilt is the error of the guessed gravity.
     basis = np.hstack([np.ones_like(t_s), t_s, t_s**2 / 2])
     beyond_basis = np.eye(count) - basis @ np.linalg.pinv(basis)
-    residual = beyond_basis @ shape
-    scale = (residual * inertial_m).sum() / max((residual**2).sum(), 1e-30)
+    # A regression would shrink with the shape's noise, and an adjustment that starts too small
+    # can stay there.
+    felt_m, seen = (np.linalg.norm(beyond_basis @ path) for path in (inertial_m, shape))
+    scale = felt_m / max(seen, 1e-15)
     if speed_m_s:
         scale = speed_m_s * t_s[-1, 0] / np.linalg.norm(shape[-1] - shape[0])
     elif not _DEPTH_RANGE_M[0] < scale < _DEPTH_RANGE_M[1]:
@@ -50,21 +53,25 @@ def _keyframe_bearings(graph: Graph) -> tuple[np.ndarray, np.ndarray]:
     u_world = np.zeros((len(track_id), len(features), 3))
     for slot, seen in enumerate(features):
         u_world[track_id.searchsorted(seen.track_id), slot] = seen.u_cam @ R_world_cam[slot].T
+    if (lasting := np.count_nonzero(counts >= 3)) < _MIN_TRACKS:
+        raise NotYetError(f"{_MIN_TRACKS} tracks across three keyframes (there are {lasting})")
     u_world = u_world[counts >= 3]
-    if len(u_world) < _MIN_TRACKS:
-        raise NotYetError(f"{_MIN_TRACKS} tracks across three keyframes (there are {len(u_world)})")
     return u_world, (u_world**2).sum(2) > 0
 
 
-def _camera_path(u_world: np.ndarray, seen: np.ndarray) -> np.ndarray:
+def _camera_path(u_world: np.ndarray, seen: np.ndarray, t_s: np.ndarray) -> np.ndarray:
     """Camera centres (K, 3) in units of the median depth.
 
     The summed squared distances of points from their rays are quadratic in the centres once the
     points are eliminated. The path is the smallest eigenvector besides a common shift.
+    Where no tracks carry the scale past a keyframe, the velocity is taken to stay as it is.
     """
     tracks, count = seen.shape
     across = (np.eye(3) - u_world[..., None] * u_world[..., None, :]) * seen[..., None, None]
-    common_shift = np.kron(np.ones((count, count)), np.eye(3))
+    is_cut = (seen[:, :-2] & seen[:, 1:-1] & seen[:, 2:]).sum(0) < _FEWEST_CARRIERS
+    speeds = np.diff(np.eye(count), axis=0) / np.diff(t_s, axis=0)
+    changes = unit(np.diff(speeds, axis=0))[is_cut]
+    held = np.kron(np.ones((count, count)) + changes.T @ changes / count, np.eye(3))
     weight, slots = np.ones(tracks), np.arange(count)
     for _ in range(_REWEIGHTINGS):
         weighted = across * weight[:, None, None, None]
@@ -73,7 +80,7 @@ def _camera_path(u_world: np.ndarray, seen: np.ndarray) -> np.ndarray:
         point_by_path = np.linalg.solve(weighted.sum(1) + floor, coupling)
         cost = -coupling.reshape(-1, 3 * count).T @ point_by_path.reshape(-1, 3 * count)
         cost.reshape(count, 3, count, 3)[slots, :, slots] += weighted.sum(0)
-        path = np.linalg.eigh(cost + cost.trace() * common_shift)[1][:, 0]
+        path = np.linalg.eigh(cost + cost.trace() * held)[1][:, 0]
         offset = (point_by_path @ path)[:, None] - path.reshape(count, 3)
         depth = (offset * u_world).sum((1, 2)) / seen.sum(1)
         # Dividing by the depth turns a distance from the ray into an angle.

@@ -7,6 +7,7 @@ NARROWEST_GYRO_RAD_S, NARROWEST_ACCEL_M_S2 = 2.0, 19.0
 _NARROWEST = np.repeat([NARROWEST_GYRO_RAD_S, NARROWEST_ACCEL_M_S2], 3)
 _FEWEST_ON_A_LINE = 5
 _ROUNDING, _LEAST_CHANGE = 2e-6, 2e-5  # in either sensor's unit
+_STAMP_ROUNDING = 5e-4  # of the span
 
 
 def clipped(readings: np.ndarray) -> np.ndarray:
@@ -29,6 +30,7 @@ def is_interpolated(t_ns: np.ndarray, readings: np.ndarray) -> bool:
     if len(t_ns) < _FEWEST_ON_A_LINE:
         return False
     change, share = readings[-1] - readings[0], (t_ns - t_ns[0]) / (t_ns[-1] - t_ns[0])
-    if np.abs(readings - readings[0] - share[:, None] * change).max() > _ROUNDING:
+    off_line = np.abs(readings - readings[0] - share[:, None] * change)
+    if (off_line > _ROUNDING + _STAMP_ROUNDING * np.abs(change)).any():
         return False
     return bool(np.median(np.abs(change)) > _LEAST_CHANGE)

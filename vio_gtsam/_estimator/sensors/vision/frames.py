@@ -5,6 +5,7 @@ from collections import defaultdict, deque
 import numpy as np
 
 from vio_gtsam._estimator.graph.measurements import NO_FEATURES, Features, Frame, ImuSteps, Reading
+from vio_gtsam._estimator.sensors.vision.stale import StaleTracks
 from vio_gtsam._geometry import median
 from vio_gtsam.sensors import Rig, TrackedFrame
 
@@ -44,7 +45,7 @@ class FrameMaker:
     def __init__(self) -> None:
         self._clocks: dict[int, FrameClock] = defaultdict(FrameClock)
         self._latest: dict[int, tuple[int, int]] = {}  # by camera: a stamp, and its tracks then
-        self._lead = 0
+        self._lead, self._stale = 0, StaleTracks()
 
     def frame(
         self,
@@ -55,7 +56,7 @@ class FrameMaker:
         readings: tuple[Reading, ...],
     ) -> Frame:
         t_ns, features, cameras = int(tracked.t_ns), features_of(tracked, rig), len(rig.cameras)
-        exposed = tracked.exposed
+        features, exposed = self._stale.renamed(features), tracked.exposed
         if exposed is None:
             exposed = tuple(c for c in range(cameras) if len(features[c].track_id))
             exposed = exposed or tuple(range(cameras))
