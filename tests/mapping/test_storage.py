@@ -55,6 +55,7 @@ DAMAGES = {
     "has format 3": lambda f: edit_index(f, format_version=3),
     "lacks place_pattern_rad": lambda f: edit_index(f, format_version=2),
     "map.npz cannot be read": lambda f: (f / "map.npz").unlink(),
+    "earth in map.json": lambda f: edit_index(f, earth={"latitude_deg": 48}),
     "checksum": lambda f: (f / "map.npz").write_bytes((f / "map.npz").read_bytes()[:-99]),
     "patches_m is out of range": lambda f: edit_array(f, "patches_m", lambda a: a * np.nan),
     "descriptors has the shape": lambda f: edit_array(f, "descriptors", lambda a: a[1:]),

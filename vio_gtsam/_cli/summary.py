@@ -95,6 +95,9 @@ def _mapping(mapping: dict[str, Any] | None) -> Iterator[str]:
     refinement = mapping["refinement"]
     effort = "iterations" in refinement and " in {iterations} steps, {cpu_s:.1f} s"
     yield f"refinement {refinement['outcome']}{(effort or '').format(**refinement)}"
+    if mapping["georeferenced"]:
+        fit = mapping["fixes"] and "; {used} fixes lie {rms_m:.2f} m (RMS) from the refined path"
+        yield f"georeferenced{(fit or ', as the loaded map is').format(**mapping['fixes'] or {})}"
     if cloud := mapping["cloud"]:
         yield f"dense cloud of {cloud['points']} points, from {cloud['images']} depth images"
     scores = ((name, mapping[name]) for name in ("corrected", "refined") if mapping[name])

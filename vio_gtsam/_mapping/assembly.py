@@ -68,13 +68,15 @@ def map_of(mapper: Mapper, refinement: Refinement | None) -> Map:
     p_map_m = np.concatenate([np.empty((0, 3)), *points_m])[rows]
     t_ns = np.array([keyframe.state.t_ns for keyframe in mapper.keyframes], np.int64)
     T_map_body = np.reshape([*poses.values()], (-1, 4, 4))
+    earth = refinement.earth if refinement else None
     if not loaded:
-        return Map(Trajectory(t_ns, T_map_body), p_map_m, tuple(places))
+        return Map(Trajectory(t_ns, T_map_body), p_map_m, tuple(places), earth)
     keyframes = Trajectory(
         np.append(loaded.keyframes.t_ns, t_ns),
         np.concatenate([loaded.keyframes.T_world_body, T_map_body]),
     )
-    return Map(keyframes, np.vstack([loaded.p_map_m, p_map_m]), (*loaded.places, *places))
+    p_map_m = np.vstack([loaded.p_map_m, p_map_m])
+    return Map(keyframes, p_map_m, (*loaded.places, *places), loaded.earth or earth)
 
 
 def reviewed_placement(mapper: Mapper) -> str:

@@ -1,6 +1,7 @@
 """What is kept of every keyframe, for the pose graph and for the refinement."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -38,6 +39,7 @@ class MapKeyframe:
     imu_noise: ImuNoise | None = None  # as the odometry has learned it there
     noise_px: float = 1.0
     sightings: list[Sighting] = field(default_factory=list)
+    verdicts: dict[str, Any] = field(default_factory=dict)  # of the other sensors, by their names
 
     def edge_from(self, before: "MapKeyframe") -> Edge:
         """The edges add up to the odometry. So one also holds what the window has moved since."""

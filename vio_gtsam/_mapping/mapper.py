@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -23,6 +24,9 @@ from vio_gtsam._mapping.sights import LatestImages
 from vio_gtsam._mapping.storage import Map
 from vio_gtsam._mapping.world import SteadyWorld, in_frame
 from vio_gtsam.sensors import DepthImage, Rig, State
+
+if TYPE_CHECKING:
+    from vio_gtsam._mapping.fixes import Fixes, FixLog
 
 
 class Mapper:
@@ -47,6 +51,7 @@ class Mapper:
         self._placement = Placement(self._graph, self._places, self._finder)
         self._first_of_start, self._has_doubted = 0, False
         self._solution: Solution | None = None
+        self._fixes: FixLog | None = None
         self._T_graph_steady = np.eye(4)
         pattern_rad = common_pattern_rad(rig, loaded.places if loaded else ())
         self._images = LatestImages(pattern_rad, seeks_corners=loaded is not None)
@@ -120,6 +125,15 @@ class Mapper:
             return np.eye(4)
         return self._world.T_map_own(T_own_body, keyframe.state.T_world_body)
 
+    def fixes(self) -> "Fixes | None":
+        """For the refinement."""
+        tied = [
+            index
+            for index, keyframe in enumerate(self.keyframes)
+            if any(self._places.is_loaded(each.place) for each in keyframe.sightings)
+        ]
+        return self._fixes.chosen(self.keyframes, self._graph, tied) if self._fixes else None
+
     def own_places(self) -> list[OwnPlace]:
         """In order of time, with those that the keyframes still in the window would make."""
         places = [*self._maker.made]
@@ -157,6 +171,11 @@ class Mapper:
             keyframes[first].step_covariance = estimate.covariance[FROM_ROS_ORDER]
 
         self._note_noises(window.graph)
+        if window.graph.settings.gnss.enabled:
+            from vio_gtsam._mapping.fixes import FixLog  # loads the geodesy
+
+            self._fixes = self._fixes or FixLog()
+            self._fixes.note(window.graph, estimate, keyframes)
         touching = {first + number + later for number in solution.keyframes for later in (0, 1)}
         for index in sorted(touching - {0, len(keyframes)}):
             self._graph.set_edge(keyframes[index].edge_from(keyframes[index - 1]))
@@ -171,6 +190,7 @@ class Mapper:
             keyframe.rest_sigma_m_s = sigmas_m_s.get(keys.velocity(number))
             keyframe.noise_px = graph.vision.noise_px
             keyframe.imu_noise = noisier(keyframe.imu_noise, imu_noise)
+            keyframe.verdicts |= {a.name: x for a in graph.aids if (x := a.verdict(number))}
 
     def _update_correction(self) -> None:
         if not (self.loops or self.loaded):

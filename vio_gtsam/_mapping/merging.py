@@ -9,7 +9,8 @@ import numpy as np
 
 from vio_gtsam._factors import keys
 from vio_gtsam._factors.track_kernels import Points
-from vio_gtsam._geometry import moved, tangent_basis
+from vio_gtsam._geometry import inverse, moved, tangent_basis, transform
+from vio_gtsam._mapping.anchors import NO_HOME, Anchors, homes
 from vio_gtsam._mapping.places import Place
 from vio_gtsam._mapping.sections import MapSection
 
@@ -26,12 +27,13 @@ class _Landmark(NamedTuple):
     depth_sigma: float  # as a share of the depth
     point: tuple[np.ndarray, ...]  # a row of `Points`
     sections: list[int]
+    home: int = NO_HOME  # the key of the pose nearest to its anchor
 
 
 def merge_landmarks(
     sections: Sequence[MapSection], loaded: Sequence[Place], whole: gtsam.Values
-) -> list[int]:
-    """Inserts the shared landmarks into `whole`. Returns the keys of those that are unknown.
+) -> Anchors:
+    """Inserts the shared landmarks into `whole`.
 
     The landmarks of `loaded` places are constants.
     """
@@ -63,14 +65,14 @@ def merge_landmarks(
         whole.insert(keys.landmark(number), landmark.point[2])
         for index in landmark.sections:
             members[index].append(number)
+    ids = np.array([track_id for track_id, _ in shared], np.int64)
+    home = np.array([landmark.home for _, landmark in shared], np.int64)
+    T_map_anchor = np.reshape([transform(*x.point[:2]) for _, x in shared], (-1, 4, 4))
+    landmarks = np.array([*map(keys.landmark, range(len(shared)))], np.int64)
+    anchors = Anchors(landmarks, home, inverse(homes(whole, home)) @ T_map_anchor)
     for index, section in enumerate(sections):
-        own = [shared[number] for number in members[index]]
-        columns = zip(*(landmark.point for _, landmark in own), strict=True) if own else None
-        points = Points(*map(np.array, columns)) if columns else _loaded_points([])
-        ids = np.array([track_id for track_id, _ in own], np.int64)
-        section.share(ids, points, [*map(keys.landmark, members[index])])
-    is_constant = [bool(loaded) and track_id < 0 for track_id, _ in shared]
-    return [keys.landmark(number) for number, constant in enumerate(is_constant) if not constant]
+        section.share(ids[members[index]], anchors.of(members[index]), whole)
+    return anchors
 
 
 def _runs_of_tracks(sections: Sequence[MapSection]) -> list[tuple[int, _Landmark]]:
@@ -78,13 +80,22 @@ def _runs_of_tracks(sections: Sequence[MapSection]) -> list[tuple[int, _Landmark
     runs: list[tuple[int, _Landmark]] = []
     open_runs: dict[int, int] = {}  # by track id, the place in `runs` of the last section's
     for index, section in enumerate(sections):
-        fit, earlier = section.fit(), open_runs if section.is_continued else {}
+        if not (fit := section.fit()):
+            continue
+        earlier = open_runs if section.is_continued else {}
         is_sound = fit.usable & ~fit.weak & (fit.inverse_depth > 0)
         sigmas = np.where(is_sound, fit.depth_sigma / np.abs(fit.inverse_depth), np.inf).tolist()
         points, open_runs = fit.points_of(np.arange(len(sigmas))), {}
+        p_m = section.graph.variables.T_world_body(section.graph.numbers)[:, :3, 3]
+        nearest = section.first + np.linalg.norm(points.c_anchor[:, None] - p_m, axis=2).argmin(1)
         for row in np.flatnonzero(np.isin(fit.track_id, section.tracked_id)).tolist():
             track_id = int(fit.track_id[row])
-            own = _Landmark(sigmas[row], tuple(array[row] for array in points), [index])
+            own = _Landmark(
+                sigmas[row],
+                tuple(array[row] for array in points),
+                [index],
+                keys.pose(int(nearest[row])),
+            )
             before = runs[earlier[track_id]][1] if track_id in earlier else None
             # Tracks that began together do not all begin anew together.
             if before and len(before.sections) < _MAX_SECTIONS - (index + track_id) % 2:

@@ -5,6 +5,9 @@ and GTSAM's own factors serve. Vectors of four are ordered x, y, yaw, z.
 """
 
 from array import array
+from bisect import bisect_left
+from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 
 import gtsam
@@ -13,7 +16,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from vio_gtsam._factors.adapters import graph_of
-from vio_gtsam._geometry import UP, exp_so3, nearest_yaw_rad, transform
+from vio_gtsam._geometry import UP, exp_so3, level_transform, nearest_yaw_rad, transform
 
 FROM_ROS_ORDER = np.ix_([0, 1, 5, 2], [0, 1, 5, 2])
 _HELD_PLANAR, _HELD_HEIGHT = (gtsam.noiseModel.Isotropic.Sigma(n, 1e-6, False) for n in (3, 1))
@@ -88,11 +91,7 @@ class PoseGraph:
     def detach(self, first: int, T_new_old: np.ndarray) -> None:
         """Cuts the nodes from `first` on off from the fixed ones, and moves them as one."""
         for node in range(first, len(self._attitudes)):
-            T = T_new_old @ self.pose(node)
-            self._values.update(
-                _PLANAR + node, gtsam.Pose2(*T[:2, 3], self._yaw_rad(node, T[:3, :3]))
-            )
-            self._values.update(_HEIGHT + node, T[2:3, 3])
+            self._move(node, T_new_old)
             self._edges[node] = {i: x for i, x in self._edges[node].items() if i >= self._fixed}
         variances_m2 = self._variances_m2
         self._firsts, self._seconds, self._variances_m2 = array("i"), array("i"), array("d")
@@ -102,6 +101,21 @@ class PoseGraph:
                 self._firsts.append(node)
                 self._seconds.append(second)
                 self._variances_m2.append(variances_m2[stored.row])
+
+    def held_at(self, nodes: list[int], T_map_body: np.ndarray, sigmas: np.ndarray) -> "PoseGraph":
+        """A copy to read poses from, solved with priors (n, 4, 4) and (n, 4) on rising nodes."""
+        held, priors = copy(self), []
+        held._values, held._is_tied_to_fixed = gtsam.Values(self._values), True
+        shifts = [
+            level_transform(T, self.pose(n, T)) for n, T in zip(nodes, T_map_body, strict=True)
+        ]
+        for node in range(self._fixed, len(self._attitudes)):
+            held._move(node, shifts[min(bisect_left(nodes, node), len(nodes) - 1)])
+        for node, own in zip(nodes, sigmas, strict=True):
+            noises = (gtsam.noiseModel.Diagonal.Sigmas(part, False) for part in (own[:3], own[3:]))
+            priors += held._priors(node, *noises)
+        held._solve(0, _SETTLING_STEPS, priors)
+        return held
 
     def update(self) -> None:
         """One Gauss-Newton step for the recent nodes, and now and then for more of them."""
@@ -144,17 +158,30 @@ class PoseGraph:
             covariance += by_edge @ self._edges[later][earlier].covariance @ by_edge.T
         return covariance
 
-    def _solve(self, first_free: int, max_steps: int) -> None:
+    def _move(self, node: int, T_new_old: np.ndarray) -> None:
+        T = T_new_old @ self.pose(node)
+        self._values.update(_PLANAR + node, gtsam.Pose2(*T[:2, 3], self._yaw_rad(node, T[:3, :3])))
+        self._values.update(_HEIGHT + node, T[2:3, 3])
+
+    def _priors(self, node: int, *noises: gtsam.noiseModel.Base) -> list[gtsam.NonlinearFactor]:
+        """That hold it where it is, in the plane and in height."""
+        planar, height = _PLANAR + node, _HEIGHT + node
+        return [
+            gtsam.PriorFactorPose2(planar, self._values.atPose2(planar), noises[0]),
+            gtsam.PriorFactorVector(height, self._values.atVector(height), noises[1]),
+        ]
+
+    def _solve(
+        self, first_free: int, max_steps: int, priors: Sequence[gtsam.NonlinearFactor] = ()
+    ) -> None:
         first_free = max(first_free, self._fixed + (not self._is_tied_to_fixed))
         edges, values = self._edges[first_free:], self._values
         factors = [f for to_node in edges for edge in to_node.values() for f in edge.factors]
         if not factors:
             return
         for node in sorted({first for to_node in edges for first in to_node if first < first_free}):
-            planar, height = _PLANAR + node, _HEIGHT + node
-            factors.append(gtsam.PriorFactorPose2(planar, values.atPose2(planar), _HELD_PLANAR))
-            factors.append(gtsam.PriorFactorVector(height, values.atVector(height), _HELD_HEIGHT))
-        graph = graph_of(factors)
+            factors += self._priors(node, _HELD_PLANAR, _HELD_HEIGHT)
+        graph = graph_of([*factors, *priors])
         params = gtsam.GaussNewtonParams()
         params.setLinearSolverType("MULTIFRONTAL_QR")  # sigmas range from micrometres to metres
         optimiser = gtsam.GaussNewtonOptimizer(graph, values.extract(graph.keyVector()), params)

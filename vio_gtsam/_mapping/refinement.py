@@ -14,6 +14,7 @@ from vio_gtsam._config.schema import Config
 from vio_gtsam._errors import EstimationError
 from vio_gtsam._estimator.graph.calibration import CalibrationEstimate
 from vio_gtsam._estimator.graph.graph import Graph
+from vio_gtsam._estimator.graph.measurements import Reading
 from vio_gtsam._estimator.graph.priors import CalibrationPriors
 from vio_gtsam._estimator.graph.variables import Covariance
 from vio_gtsam._estimator.results import Landmarks
@@ -22,7 +23,10 @@ from vio_gtsam._estimator.solvers.batch import solve
 from vio_gtsam._estimator.solvers.sparse_batch import Part, sparse_model_at
 from vio_gtsam._factors import keys
 from vio_gtsam._factors.adapters import graph_of
-from vio_gtsam._geometry import level_transform, moved
+from vio_gtsam._geometry import inverse, level_transform, moved
+from vio_gtsam._mapping.anchors import NO_HOME
+from vio_gtsam._mapping.georeference import Georeference
+from vio_gtsam._mapping.keyframes import MapKeyframe
 from vio_gtsam._mapping.mapper import Mapper
 from vio_gtsam._mapping.merging import merge_landmarks
 from vio_gtsam._mapping.results import Progress
@@ -32,7 +36,7 @@ from vio_gtsam.factors import gauge_factor
 from vio_gtsam.sensors import Rig, State, Trajectory
 
 _log = logging.getLogger("vio_gtsam")
-_SECTION_KEYFRAMES = 10
+_SECTION_KEYFRAMES, _AROUND = 10, 3
 _FIRST_DAMPING = 1e-11  # the start is near, and any more would hold back the scale of a long path
 _CONVERGED_CHI2_PER_KEYFRAME, _STALL_CHI2_PER_KEYFRAME = 0.2, 3.0
 _MAX_ITERATIONS = 12
@@ -50,6 +54,8 @@ class Refinement:
     iterations: int
     has_converged: bool
     cpu_s: float
+    earth: Georeference | None  # by this run's fixes
+    fix_distances_m: np.ndarray  # (n,) from the path, of those that entered
 
 
 class _WholeProblem:
@@ -58,11 +64,13 @@ class _WholeProblem:
         self._cost: tuple[gtsam.Values, float] | None = None
         starts = [keyframe.start for keyframe in mapper.keyframes]
         self.odometry = mapper.graphs[max(set(starts), key=starts.count)]
+        self.fixes = mapper.fixes()
         self.sections = [*self._sections(mapper, settings)]
         self.start = gtsam.Values()
         states = [key for section in self.sections for key in section.insert_states(self.start)]
         loaded = mapper.loaded.places if mapper.loaded else ()
-        self.landmarks = merge_landmarks(self.sections, loaded, self.start)
+        self.anchors = merge_landmarks(self.sections, loaded, self.start)
+        self.landmarks = self.anchors.landmark[self.anchors.home != NO_HOME].tolist()
         last = self.sections[-1].graph
         calibration = last.calibration.keys
         # In this order, elimination fills in no more than a band and a border.
@@ -96,18 +104,27 @@ class _WholeProblem:
 
     def _sections(self, mapper: Mapper, settings: EstimatorSettings) -> Iterator[MapSection]:
         keyframes = mapper.keyframes
+        poses = self.fixes.T_map_body if self.fixes else map(mapper.pose_of, keyframes)
         states = [
-            in_frame(level_transform(mapper.pose_of(each), each.state.T_world_body), each.state)
-            for each in keyframes
+            in_frame(level_transform(T_map_body, each.state.T_world_body), each.state)
+            for T_map_body, each in zip(poses, keyframes, strict=True)
         ]
         for _, run in groupby(range(len(keyframes)), lambda index: keyframes[index].start):
             indices = list(run)
             for first in indices[:-1:_SECTION_KEYFRAMES]:
                 self._progress("refining, preparing", first, len(keyframes))
                 own = slice(first, min(first + _SECTION_KEYFRAMES, indices[-1]) + 1)
-                is_continued = first != indices[0]
+                is_continued, start = first != indices[0], keyframes[indices[0] : indices[-1] + 1]
+                around = _readings_around(start, own.start - indices[0], own.stop - indices[0])
                 yield MapSection(
-                    keyframes[own], states[own], first, is_continued, self.odometry, settings
+                    keyframes[own],
+                    states[own],
+                    first,
+                    is_continued,
+                    self.odometry,
+                    settings,
+                    around,
+                    self.fixes,
                 )
 
 
@@ -149,7 +166,8 @@ def refine(
     stall_chi2 = _STALL_CHI2_PER_KEYFRAME * len(mapper.keyframes)
     try:
         limits = _FIRST_DAMPING, tolerance_chi2, _MAX_ITERATIONS
-        result = solve(problem, problem.start, gauge, *limits, sparse_model_at, stall_chi2)
+        ways = sparse_model_at, stall_chi2, problem.anchors.retracted
+        result = solve(problem, problem.start, gauge, *limits, *ways)
         wanted = problem.calibration.keys
         covariance = result.model.covariance(wanted) if with_sigmas else None
     except np.linalg.LinAlgError as error:
@@ -160,7 +178,10 @@ def refine(
     T_map_own = mapper.T_map_own(last.keyframes[-1], T_own_last)
     poses, states, landmarks = [], {}, {}
     for section in problem.sections:
-        track_id, p_own_m = section.fit(solution).well_triangulated()
+        fit = section.fit(solution)
+        track_id, p_own_m = (
+            fit.well_triangulated() if fit else (section.tracked_id, np.empty((0, 3)))
+        )
         poses.append(section.poses())
         seen = Landmarks(track_id, moved(T_map_own, p_own_m))
         for number in range(section.is_continued, len(section.keyframes)):
@@ -180,7 +201,26 @@ def refine(
         result.iterations + bool(result.closer),
         result.promised_chi2 < stall_chi2,
         time.thread_time() - began_s,
+        *_on_the_earth(problem, solution, T_map_own),
     )
+
+
+def _readings_around(keyframes: list[MapKeyframe], first: int, stop: int) -> list[Reading]:
+    """Those that came shortly before a section's first keyframe, or after its last."""
+    before = [f for each in keyframes[max(first - _AROUND, 0) : first + 1] for f in each.frames]
+    after = [frame for each in keyframes[stop : stop + _AROUND] for frame in each.frames]
+    return [reading for frame in (*before[:-1], *after) for reading in frame.readings]
+
+
+def _on_the_earth(
+    problem: _WholeProblem, solution: gtsam.Values, T_map_own: np.ndarray
+) -> tuple[Georeference | None, np.ndarray]:
+    if not problem.fixes:
+        return None, np.empty(0)
+    T_enu_map = problem.sections[0].fixes.datum.T_datum_local(solution) @ inverse(T_map_own)
+    distances_m = np.concatenate([section.fixes.distances_m() for section in problem.sections])
+    earth = replace(problem.fixes.place, T_enu_map=T_enu_map)
+    return earth if len(distances_m) else None, distances_m
 
 
 def _freed(last: Graph, odometries: list[Graph]) -> CalibrationPriors:

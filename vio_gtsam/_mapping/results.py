@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vio_gtsam._mapping.georeference import Georeference
 from vio_gtsam.sensors import Rig, Trajectory
 
 Progress = Callable[[str, int, int], None]  # what is being done, how much of it is, and of how much
@@ -40,3 +41,4 @@ class MapResult:
     landmarks_m: np.ndarray | None = None  # (n, 3)
     rig: Rig | None = None
     cloud: Cloud | None = None  # with depth images
+    earth: Georeference | None = None  # from GNSS, in this run or in those of the loaded map

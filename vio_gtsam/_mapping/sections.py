@@ -7,8 +7,8 @@ it, as in the smoother. One that several see is a variable of the whole problem.
 from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
-from functools import lru_cache
-from typing import Any
+from functools import lru_cache, partial
+from typing import TYPE_CHECKING, Any
 
 import gtsam
 import numpy as np
@@ -16,7 +16,7 @@ import numpy as np
 from vio_gtsam._config.estimator import EstimatorSettings, ImuSettings
 from vio_gtsam._estimator.graph.graph import Graph
 from vio_gtsam._estimator.graph.instants import instants_at
-from vio_gtsam._estimator.graph.measurements import Features, Frame
+from vio_gtsam._estimator.graph.measurements import Features, Frame, Reading
 from vio_gtsam._estimator.sensors.imu.noise import ImuNoiseModel
 from vio_gtsam._estimator.sensors.vision.lens import bearings
 from vio_gtsam._estimator.sensors.vision.triangulation import TrackFit
@@ -24,10 +24,13 @@ from vio_gtsam._estimator.sensors.vision.views import midway_errors
 from vio_gtsam._estimator.solvers.sparse_batch import Part
 from vio_gtsam._factors import keys
 from vio_gtsam._factors.adapters import graph_of
-from vio_gtsam._factors.track_kernels import Points
 from vio_gtsam._geometry import median, transform
+from vio_gtsam._mapping.anchors import Anchors
 from vio_gtsam._mapping.keyframes import MapKeyframe, Sighting, without_features
 from vio_gtsam.sensors import Rig, State, Trajectory
+
+if TYPE_CHECKING:
+    from vio_gtsam._mapping.fixes import Fixes
 
 _TOLERATED_MEDIAN_CHI = 1.3  # a little above that of pure noise
 _MAX_NOISE_INFLATION = 16.0
@@ -48,16 +51,19 @@ class MapSection:
         is_continued: bool,
         odometry: Graph,
         settings: EstimatorSettings,
+        readings_around: Sequence[Reading],
+        fixes: "Fixes | None",
     ) -> None:
         """If it `is_continued`, its first keyframe is the last of the section before.
 
-        The calibration starts as it is in `odometry`.
+        The calibration starts as it is in `odometry`. A reading near its ends may have come with
+        another section's frames, and so be among the `readings_around`.
         """
         self.keyframes, self.first, self.is_continued = keyframes, first, is_continued
         segments = [keyframe.frames for keyframe in keyframes]
         segments[0] = (without_features(segments[0][-1]),) if is_continued else segments[0][-1:]
         tracked = [f.track_id for frames in segments for frame in frames for f in frame.features]
-        self.tracked_id = np.unique(np.concatenate(tracked))
+        self.tracked_id = np.unique(np.concatenate([np.empty(0, np.int64), *tracked]))
         for slot in range(is_continued, len(keyframes)):
             found = keyframes[slot].sightings
             segments[slot] = tuple(
@@ -86,6 +92,17 @@ class MapSection:
                 graph.standstill.rest(number, sigma_m_s)
         if not is_continued:
             graph.imu.add_first_priors(settings.priors, gtsam.imuBias.ConstantBias())
+        for aid, learned in zip(graph.aids, odometry.aids, strict=True):
+            aid.take(
+                graph.newest, [r for r in readings_around if isinstance(r, aid.measurement or ())]
+            )
+            aid.adopt(learned, {n: each.verdicts.get(aid.name) for n, each in enumerate(keyframes)})
+        if fixes:
+            from vio_gtsam._mapping.fix_factors import SectionFixes
+
+            learned = next(aid for aid in odometry.aids if aid.name == "gnss")
+            given: dict = {"fixes": fixes, "learned": learned, "is_continued": is_continued}
+            self.fixes = graph.attach(partial(SectionFixes, **given))
 
         calibration = graph.calibration.keys
         self._whole_key = {key: key + first * (key not in calibration) for key in values.dims()}
@@ -100,45 +117,50 @@ class MapSection:
             whole.insert(whole_key, _getter(key)(values, key))
         return [whole_key for _, whole_key in sorted(new, key=by_time)]
 
-    def share(self, track_id: np.ndarray, points: Points, whole_keys: list[int]) -> None:
+    def share(self, track_id: np.ndarray, anchors: Anchors, whole: gtsam.Values) -> None:
         """Ties some of its tracks to landmarks of the whole problem."""
-        slam, tracks = self.graph.vision.slam, self.graph.vision.tracks
-        slam.add(self.graph.variables.values, track_id, points)
-        self._whole_key |= zip(slam.key.tolist(), whole_keys, strict=True)
+        slam, tracks, self._anchors = self.graph.vision.slam, self.graph.vision.tracks, anchors
+        slam.add(self.graph.variables.values, track_id, anchors.points(whole))
+        self._whole_key |= zip(slam.key.tolist(), anchors.landmark.tolist(), strict=True)
         self._sighted_keys = set(slam.key[~np.isin(track_id, self.tracked_id)].tolist())
         tracks.discard(~np.isin(tracks.track_id, np.append(self.tracked_id, track_id)))
 
-    def fit(self, whole: gtsam.Values | None = None) -> TrackFit:
-        """At the whole problem's values, or else at those that it has."""
+    def fit(self, whole: gtsam.Values | None = None) -> TrackFit | None:
+        """At the whole problem's values, or else at those that it has. None without a camera."""
         graph, variables = self.graph, self.graph.variables
         if whole is not None:
             for key, whole_key in self._whole_key.items():
                 variables.values.update(key, _getter(key)(whole, whole_key))
             # With nothing marginalised, the first estimate is always the latest.
-            slam = graph.vision.slam
-            slam.first = slam.first._replace(landmark=slam.estimates(variables.values))
-        return graph.vision.fit(self._noise_inflation)
+            graph.vision.slam.first = self._anchors.points(whole)
+        return graph.vision.fit(self._noise_inflation) if graph.rig.cameras else None
 
     def linearised(self, whole: gtsam.Values) -> tuple[Part, float]:
-        """And its cost. The pixel noise follows the errors, so that the gates close gradually."""
-        graph, fit = self.graph, self.fit(whole)
+        """And its cost."""
+        graph, tracks = self.graph, []
+        if fit := self.fit(whole):
+            fit = self._weighted(fit)
+            vision = copy(graph.vision)  # or the section would keep the fit and its memory
+            vision.use(fit)
+            tracks = vision.track_factors([])
+        others = graph.factors_but_tracks()
+        factors = graph_of(others + tracks)
+        part = Part(factors, graph.variables.values, self._whole_key, self._sighted_keys)
+        return part, self._chi2(fit, others)
+
+    def _weighted(self, fit: TrackFit) -> TrackFit:
+        """The pixel noise follows the errors, so that the gates close gradually."""
         is_own = fit.slam_index[fit.track] < 0
         wanted = self._noise_inflation * _typical(fit.chi[is_own]) / _TOLERATED_MEDIAN_CHI
         wanted = min(max(wanted, 1.0), _MAX_NOISE_INFLATION)
         if wanted != self._noise_inflation:
             self._noise_inflation = wanted
-            fit = self.fit()
-        graph.vision.learn_depth(fit)
+            fit = self.graph.vision.fit(wanted)
+        self.graph.vision.learn_depth(fit)
         fit = _with_strayed_landmarks(fit, ~np.isin(fit.track_id, self.tracked_id))
         self._weights = fit.fitted.sqrt_weight * fit.usable[fit.track]
         self._worst_chi = np.maximum(2 * fit.chi, _WORST_CHI)
-        # A copy, or the section would keep the fit and its memory.
-        vision = copy(graph.vision)
-        vision.use(fit)
-        others = graph.factors_but_tracks()
-        factors = graph_of(others + vision.track_factors([]))
-        part = Part(factors, graph.variables.values, self._whole_key, self._sighted_keys)
-        return part, self._chi2(fit, others)
+        return fit
 
     def chi2(self, whole: gtsam.Values) -> float:
         """With the weights of the latest linearisation."""
@@ -161,8 +183,8 @@ class MapSection:
         t_ns, T = self.keyframes[number].state.t_ns, motion.pose().matrix()
         return State(t_ns, T, motion.velocity(), bias.gyroscope(), bias.accelerometer())
 
-    def _chi2(self, fit: TrackFit, others: list[gtsam.NonlinearFactor]) -> float:
-        visual = self._weights * np.minimum(fit.chi, self._worst_chi)
+    def _chi2(self, fit: TrackFit | None, others: list[gtsam.NonlinearFactor]) -> float:
+        visual = self._weights * np.minimum(fit.chi, self._worst_chi) if fit else np.empty(0)
         return visual @ visual + 2 * graph_of(others).error(self.graph.variables.values)
 
 
@@ -179,16 +201,18 @@ def _typical(chi: np.ndarray) -> float:
 
 
 def _with_strayed_landmarks(fit: TrackFit, is_sighted: np.ndarray) -> TrackFit:
-    """Shared landmarks are never gated, since no section would triangulate them anew.
+    """No section would triangulate a shared landmark anew, so one that fails the gate may be right.
 
-    After a long step, or while a loop is open, most of a kind are far off, and all must pull. So
-    they get Cauchy's weights, on a scale that follows their kind: tracked, or `is_sighted` (L,).
+    While a loop is open, or after a long step, most of a kind are far off, and all must pull. They
+    get Cauchy's weights, on a scale that follows their kind: tracked, or `is_sighted` (L,). Where
+    most tracks fit, those that fail have slid or moved, and would bend the scale.
     """
     is_shared, cauchy = fit.slam_index >= 0, np.zeros_like(fit.chi)
     for kind in is_sighted, ~is_sighted:
         chi = fit.chi[own := (is_shared & kind)[fit.track]]
         cauchy[own] = 1 / np.hypot(1.0, chi / (_CAUCHY_CHI * max(_typical(chi), 1.0)))
-    has_strayed = is_shared & ~fit.usable
+    fits = fit.usable[is_shared & ~is_sighted]
+    has_strayed = is_shared & ~fit.usable & (is_sighted | (2 * fits.sum() < len(fits)))
     sqrt_weight = np.where(has_strayed[fit.track], cauchy, fit.fitted.sqrt_weight)
     fitted = replace(fit.fitted, sqrt_weight=sqrt_weight)
     return replace(fit, usable=fit.usable | has_strayed, fitted=fitted)

@@ -17,8 +17,9 @@ from vio_gtsam._datasets.recording import MAX_ZIP_EXPANSION
 from vio_gtsam._drafts import newest, replacing
 from vio_gtsam._errors import InputError, writing
 from vio_gtsam._frontend.reduction import Reduction
-from vio_gtsam._geometry import median
+from vio_gtsam._geometry import level_transform, median
 from vio_gtsam._mapping.descriptors import DESCRIPTOR_BYTES, pattern_rad
+from vio_gtsam._mapping.georeference import Georeference
 from vio_gtsam._mapping.places import MIN_LANDMARKS, Place
 from vio_gtsam.sensors import Trajectory
 
@@ -26,6 +27,7 @@ FORMAT_VERSION = 2
 _KIND = "vio-gtsam map"
 _INDEX, _ARRAYS = "map.json", "map.npz"
 _LITTER = "thumbs.db", "desktop.ini", "icon\r", "@eadir"  # beside the hidden files
+_ORIGIN = "latitude_deg", "longitude_deg", "altitude_m"
 _FARTHEST = 1e9  # metres or pixels
 # Each array's type and shape. K, L and P count keyframes, landmarks and places, N the places'
 # landmarks, place after place, and B the bytes of their images.
@@ -53,6 +55,7 @@ class Map:
     keyframes: Trajectory
     p_map_m: np.ndarray  # (L, 3) landmarks
     places: tuple[Place, ...]
+    earth: Georeference | None = None
 
 
 def save_map(saved: Map, folder: Path) -> None:
@@ -66,6 +69,8 @@ def save_map(saved: Map, folder: Path) -> None:
         "keyframes": len(saved.keyframes),
         "landmarks": len(saved.p_map_m),
         "places": len(saved.places),
+        "georeferenced": saved.earth is not None,
+        "earth": saved.earth and _as_entry(saved.earth),
         "sha256": hashlib.sha256(content.getbuffer()).hexdigest(),
     }
     with replacing(folder) as draft:
@@ -95,7 +100,7 @@ def load_map(folder: Path) -> Map:
         content = newest(folder / _ARRAYS).read_bytes()
         is_intact = hashlib.sha256(content).hexdigest() == index.get("sha256")
         _require(is_intact, f"{_ARRAYS} does not match its checksum in {_INDEX}")
-        return _map_of(_checked_arrays(content, version))
+        return replace(_map_of(_checked_arrays(content, version)), earth=_earth_of(index))
     except OSError as error:
         reason = f"{Path(error.filename or folder).name} cannot be read ({error.strerror})"
     except (json.JSONDecodeError, UnicodeDecodeError, RecursionError):
@@ -124,6 +129,26 @@ def check_replaceable(folder: Path) -> None:
 def _require(holds: object, otherwise: str) -> None:
     if not holds:
         raise ValueError(otherwise)
+
+
+def _as_entry(earth: Georeference) -> dict[str, Any]:
+    return dict(zip(_ORIGIN, earth.origin, strict=True)) | {"T_enu_map": earth.T_enu_map.tolist()}
+
+
+def _earth_of(index: dict[str, Any]) -> Georeference | None:
+    if (entry := index.get("earth")) is None:
+        return None
+    fault = f"earth in {_INDEX} is not {', '.join(_ORIGIN)} and a level T_enu_map"
+    try:
+        origin = tuple(float(entry[name]) for name in _ORIGIN)
+        T = np.array(entry["T_enu_map"], float).reshape(4, 4)
+    except (KeyError, TypeError, ValueError, OverflowError):
+        raise ValueError(fault) from None
+    _require(
+        (np.abs(origin) <= [90, 360, _FARTHEST]).all() and (np.abs(T) < _FARTHEST).all(), fault
+    )
+    _require(np.allclose(T, level_transform(T, np.eye(4)), atol=1e-6), fault)
+    return Georeference((origin[0], origin[1], origin[2]), T)
 
 
 def _arrays_of(saved: Map) -> dict[str, np.ndarray]:

@@ -120,6 +120,12 @@ class Sensor:
     def begin(self) -> None:
         """For a batch solver: the keyframes are now about right, so it may make its factors."""
 
+    def verdict(self, number: int) -> Any:
+        """What it has decided of its measurements on the way to a keyframe, for `adopt`."""
+
+    def adopt(self, odometry: Any, verdicts: dict[int, Any]) -> None:
+        """For the refinement, which tests nothing anew: the odometry's sensor, and its verdicts."""
+
     def earth(self) -> EarthDatum | None:
         """Where the window lies on the Earth, if it knows."""
         return None

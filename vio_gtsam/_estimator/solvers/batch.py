@@ -107,6 +107,7 @@ def solve(
     max_iterations: int = 200,
     linearise: Callable[..., Model] | None = None,
     stall_chi2: float = 0.0,
+    retract: Callable[[gtsam.Values, gtsam.VectorValues], gtsam.Values] = gtsam.Values.retract,
 ) -> BatchResult:
     """The damping falls by up to 3 when the model predicts well (Nielsen). 0 is Gauss-Newton.
 
@@ -127,10 +128,10 @@ def solve(
         earlier, promised = promised, model.total_chi2 - model.chi2_after(step)
         has_stalled = earlier / 2 < promised < stall_chi2
         if has_stalled or promised < tolerance_chi2 + _CONVERGED_SHARE * model.total_chi2:
-            closer = values.retract(_by_variable(step, model.columns))
+            closer = retract(values, _by_variable(step, model.columns))
             break
         for share in _STEP_SHARES:
-            tried = values.retract(_by_variable(share * step, model.columns))
+            tried = retract(values, _by_variable(share * step, model.columns))
             if (gain := before - cost(tried)) > 0:
                 shrink = max(1 / 3, 1 - (2 * min(gain / promised, 1) - 1) ** 3)
                 values, damping = tried, damping and max(damping * shrink, _LEAST_DAMPING)

@@ -10,6 +10,7 @@ import numpy as np
 from vio_gtsam._datasets.writing import STATE_HEADINGS
 from vio_gtsam._errors import unwritable, writing
 from vio_gtsam._estimator.results import EarthPose, Estimate
+from vio_gtsam._mapping.georeference import Georeference
 from vio_gtsam._mapping.results import Loop
 from vio_gtsam._pipeline.outputs.base_frame import base_pose
 from vio_gtsam.sensors import State, Trajectory
@@ -28,11 +29,12 @@ _MAP_HEADERS = {
     "loops.csv": "t_ns,match_t_ns,inliers,x,y,z,qx,qy,qz,qw\n",
     "trajectory_corrected.tum": _TUM_HEADER,
 }
+_EARTH_COLUMNS = "t_ns,latitude_deg,longitude_deg,altitude_m,qw,qx,qy,qz"
 _EARTH_HEADERS = {
-    "trajectory_earth.csv": "t_ns,latitude_deg,longitude_deg,altitude_m,qw,qx,qy,qz,"
-    "sigma_east_m,sigma_north_m,sigma_up_m\n"
+    "trajectory_earth.csv": _EARTH_COLUMNS + ",sigma_east_m,sigma_north_m,sigma_up_m\n"
 }
-_EARTH_ROW = "%d,%.10f,%.10f,%.5f" + ",%.9f" * 4 + ",%.6g" * 3 + "\n"
+_EARTH_POSE = "%d,%.10f,%.10f,%.5f" + ",%.9f" * 4
+_EARTH_ROW = _EARTH_POSE + ",%.6g" * 3 + "\n"
 _LOOP_ROW = "%d,%d,%d" + ",%.9f" * 7 + "\n"
 _TUM_ROW = "%s" + " %.9f" * 7 + "\n"
 _STATE_ROW = "%d" + ",%.9f" * 16 + "\n"
@@ -116,6 +118,15 @@ def _seconds(t_ns: int) -> str:
 
 def as_tum(trajectory: Trajectory, T_body_base: np.ndarray) -> str:
     return _TUM_HEADER + _tum_rows(map(trajectory.state_at, range(len(trajectory))), T_body_base)
+
+
+def as_earth_csv(trajectory: Trajectory, earth: Georeference) -> str:
+    """Poses of a map, with the columns of trajectory_earth.csv but for the sigmas."""
+    geodetic = earth.geodetic(trajectory.T_world_body[:, :3, 3])
+    attitudes = map(_quaternion, earth.R_local_map(geodetic) @ trajectory.T_world_body[:, :3, :3])
+    rows = zip(trajectory.t_ns.tolist(), geodetic.tolist(), attitudes, strict=True)
+    lines = (_EARTH_POSE % (t_ns, *place, q[3], *q[:3]) for t_ns, place, q in rows)
+    return "".join(line + "\n" for line in (_EARTH_COLUMNS, *lines))
 
 
 def _tum_rows(states: Iterable[State], T_body_base: np.ndarray) -> str:

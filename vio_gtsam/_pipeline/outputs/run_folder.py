@@ -24,7 +24,7 @@ from vio_gtsam._pipeline.outputs.files import (
 )
 from vio_gtsam._pipeline.outputs.geographic import write_for_map_viewers
 from vio_gtsam._pipeline.outputs.metrics import plain, progress_metrics
-from vio_gtsam._pipeline.outputs.rows import RowWriter, as_tum
+from vio_gtsam._pipeline.outputs.rows import RowWriter, as_earth_csv, as_tum
 from vio_gtsam._pipeline.outputs.watchers import ReportMaterial, write_ply
 from vio_gtsam._pipeline.playback.history import RunResult
 from vio_gtsam._pipeline.playback.playback import Playback, Step, Watcher
@@ -38,6 +38,7 @@ _log = logging.getLogger("vio_gtsam")
 _MAP_FILES = (
     "trajectory_corrected.tum",
     "trajectory_refined.tum",
+    "trajectory_refined_earth.csv",
     "loops.csv",
     "cloud.ply",
     "map/map.json",
@@ -131,6 +132,9 @@ class RunFolder:
         if mapping.refinement and mapped.refined:
             rows = as_tum(mapped.refined, self._T_body_base)
             replace_text(self._path / "trajectory_refined.tum", rows)
+            if mapped.earth:
+                rows = as_earth_csv(mapped.refined, mapped.earth)
+                replace_text(self._path / "trajectory_refined_earth.csv", rows)
             with writing(self._path):
                 write_kalibr(mapping.refinement.rig, self._path / "calibration_refined")
         save_map(mapping.map, self._path / "map")

@@ -4,6 +4,8 @@ import logging
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from vio_gtsam._config.schema import Config
 from vio_gtsam._datasets.recording import Recording
 from vio_gtsam._errors import InputError
@@ -29,6 +31,11 @@ class RunMapping:
 
     def __init__(self, recording: Recording, config: Config) -> None:
         self._recording, self._config, load = recording, config, config.mapping.load
+        if load and not recording.rig.cameras:
+            raise InputError(
+                f"mapping.load: {recording.name} has no camera, and places are recognised in "
+                "images. Use --map alone, which refines the trajectory."
+            )
         if load and not recording.has_images:
             raise InputError(
                 f"mapping.load: {recording.name} holds tracks, and places are recognised in "
@@ -72,6 +79,8 @@ class RunMapping:
             "corrected": self._scores("corrected", corrected),
             "refined": None,
             "cloud": None,
+            "georeferenced": False,
+            "fixes": None,
             "refinement": {"outcome": "unfinished"},
         }
         return _with_figures(
@@ -82,7 +91,7 @@ class RunMapping:
         """It also makes `map`."""
         refinement = self.refinement = refine_or_warn(self.mapper, self._config, progress)
         self.map = map_of(self.mapper, refinement)
-        result = self._with_cloud(result, progress)
+        result = self._with_earth(self._with_cloud(result, progress), self.map)
         if not (refinement and result.map):
             outcome = "failed" if self._config.mapping.refine else "skipped"
             return _with_figures(result, {"refinement": {"outcome": outcome}})
@@ -115,6 +124,17 @@ class RunMapping:
                 depths.sigma_at_1_m,
             )
         return _with_figures(result, {"cloud": {"points": count, "images": len(depths.kept)}})
+
+    def _with_earth(self, result: RunResult, saved: Map) -> RunResult:
+        figures: dict[str, Any] = {"georeferenced": saved.earth is not None}
+        if self.refinement and len(distances_m := self.refinement.fix_distances_m):
+            rms_m = np.sqrt(np.mean(distances_m**2))
+            figures["fixes"] = {"used": len(distances_m), "rms_m": rms_m}
+        elif self._config.gnss.enabled and not saved.earth:
+            why = "no fix placed the run on the Earth" if self.refinement else "it is not refined"
+            _log.warning("The map is not georeferenced, as %s.", why)
+        mapped = result.map and replace(result.map, earth=saved.earth)
+        return _with_figures(replace(result, map=mapped), figures)
 
     def _scores(self, name: str, trajectory: Trajectory) -> dict[str, Any] | None:
         truth, frame_t_ns = self._recording.groundtruth, self._recording.frame_t_ns

@@ -105,6 +105,13 @@ class Wheels(Sensor):
     def begin(self) -> None:
         self.test([], False)
 
+    def verdict(self, number: int) -> _Judged | None:
+        return self._judged.get(number)
+
+    def adopt(self, odometry: "Wheels", verdicts: dict[int, _Judged | None]) -> None:
+        self.mounting.R_body_wheels = odometry.mounting.R_body_wheels
+        self._judged = {n: x or _Judged(np.full(4, np.inf), False) for n, x in verdicts.items()}
+
     def test(self, leaving: list[int], may_wait: bool) -> bool:
         if len(self.measurements.numbers) < 2:
             return True
