@@ -13,25 +13,35 @@ import pymap3d
 from benchmark import table
 
 import vio_gtsam
-from vio_gtsam._simulation.simulator import Simulation
 
 SEEDS = range(20)
 LONG_DRIVE_S, PARTS = 8800, 4
+EXACT = {"sigma_m": 1e-4, "antenna_m": (0, 0, 0), "delay_s": 0}
 UNAIDED = {"gnss.enabled": False, "wheels.enabled": False}
 
 
 def drive(settings):
-    config = vio_gtsam.load_config("sim", settings, ["drive"])
-    return Simulation(config.simulation, gnss=True, wheels=True), config
+    return vio_gtsam.load_config("sim", settings, ["drive"])
 
 
-def earth_errors(simulation, t_ns, geodetic, covariance_enu):
+def columns(fixes):
+    """Stamps (n,), and latitudes, longitudes and heights (3, n)."""
+    places = [(fix.latitude_deg, fix.longitude_deg, fix.altitude_m) for fix in fixes]
+    return np.array([fix.t_ns for fix in fixes]), np.transpose(places)
+
+
+def true_path(config):
+    """As a receiver without errors would give it."""
+    return columns(vio_gtsam.load_recording(config, {"simulation.gnss": EXACT}).gnss)
+
+
+def earth_errors(truth, t_ns, geodetic, covariance_enu):
     """Each pose's error (n, 3) in east, north and up, and its NEES (n,)."""
-    errors_m = np.column_stack(
-        pymap3d.geodetic2enu(*geodetic, *simulation.on_earth(t_ns).geodetic.T)
-    )
+    inside = (t_ns > truth[0][0]) & (t_ns < truth[0][-1])
+    true_geodetic = (np.interp(t_ns, truth[0], column) for column in truth[1])
+    errors_m = np.column_stack(pymap3d.geodetic2enu(*geodetic, *true_geodetic))
     weighted = np.linalg.solve(covariance_enu, errors_m[..., None])[..., 0]
-    return errors_m, (errors_m * weighted).sum(1)
+    return errors_m[inside], (errors_m * weighted).sum(1)[inside]
 
 
 def level_rms_m(errors_m):
@@ -41,12 +51,11 @@ def level_rms_m(errors_m):
 def consistency():
     rows = []
     for seed in SEEDS:
-        simulation, config = drive({"simulation.seed": seed, "simulation.tracks": 60})
-        earth, fixes = vio_gtsam.run(config).earth, simulation.recording.gnss
+        config = drive({"simulation.seed": seed, "simulation.tracks": 60})
+        truth, earth = true_path(config), vio_gtsam.run(config).earth
         geodetic = earth.latitude_deg, earth.longitude_deg, earth.altitude_m
-        errors_m, nees = earth_errors(simulation, earth.t_ns, geodetic, earth.covariance_enu)
-        fixed = np.array([(f.latitude_deg, f.longitude_deg, f.altitude_m) for f in fixes]).T
-        alone_m = earth_errors(simulation, np.array([f.t_ns for f in fixes]), fixed, np.eye(3))[0]
+        errors_m, nees = earth_errors(truth, earth.t_ns, geodetic, earth.covariance_enu)
+        alone_m = earth_errors(truth, *columns(vio_gtsam.load_recording(config).gnss), np.eye(3))[0]
         rows.append((level_rms_m(errors_m), level_rms_m(alone_m), nees.mean()))
     header = ["Drives", "Level error (m)", "The fixes alone (m)", "Mean NEES (ideal 3)"]
     table(header, [[len(SEEDS), *(f"{mean:.2f}" for mean in np.mean(rows, 0))]])
@@ -55,8 +64,8 @@ def consistency():
 def distance():
     """Streams the drive, so that nothing but the estimator could grow."""
     settings = {"duration_s": LONG_DRIVE_S, "tracks": 40, "camera_rate_hz": 4, "imu_rate_hz": 50}
-    simulation, config = drive({"simulation": settings})
-    recording = simulation.recording
+    config = drive({"simulation": settings})
+    truth, recording = true_path(config), vio_gtsam.load_recording(config)
     stream, frames = vio_gtsam.Stream(recording.rig, config), recording.frames()
     readings = iter(sorted([*recording.gnss, *recording.wheels], key=lambda each: each.t_ns))
     steps_m = np.diff(recording.groundtruth.T_world_body[:, :3, 3], axis=0)
@@ -81,7 +90,7 @@ def distance():
             pages = int(Path("/proc/self/statm").read_text().split()[1])
             poses = poses[np.isfinite(poses[:, 0])][::10]
             t_ns, covariance = poses[:, 0].astype(np.int64), poses[:, 4:].reshape(-1, 3, 3)
-            errors_m, nees = earth_errors(simulation, t_ns, poses[:, 1:4].T, covariance)
+            errors_m, nees = earth_errors(truth, t_ns, poses[:, 1:4].T, covariance)
             figures = level_rms_m(errors_m), nees.mean(), frame_ms
             resident_mb = pages * resource.getpagesize() // 2**20
             yield (
@@ -107,7 +116,7 @@ def cost():
     seconds = {"without": [], "with": []}
     for _ in range(3):
         for name, settings in ("without", UNAIDED), ("with", {}):
-            metrics = vio_gtsam.run(drive(settings)[1]).metrics
+            metrics = vio_gtsam.run(drive(settings)).metrics
             seconds[name].append(metrics["timings"]["frame"]["total_s"])
     without_s, with_s = map(min, seconds.values())
     row = [f"{without_s:.2f}", f"{with_s:.2f}", f"{with_s / without_s - 1:+.0%}"]

@@ -10,6 +10,7 @@ import vio_gtsam
 from vio_gtsam import InputError, Odometry, Status
 from vio_gtsam._estimator.estimator import Estimator
 from vio_gtsam._estimator.results import Event
+from vio_gtsam._estimator.sliding_window import SlidingWindow
 from vio_gtsam._pipeline import run as pipeline
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -130,10 +131,16 @@ def test_blas_has_one_thread_inside_and_is_restored(recording, monkeypatch):
         pools = [pool for pool in threadpool_info() if "opencv" not in pool["filepath"]]
         return {pool["num_threads"] for pool in pools if pool["user_api"] == "blas"}
 
-    monkeypatch.setattr(Estimator, "add_frame", lambda self, frame: threads())
+    def add_frame(self, frame, readings):
+        inside.append(threads())
+        return add(self, frame, readings)
+
+    inside, add = [], Estimator.add_frame
+    monkeypatch.setattr(Estimator, "add_frame", add_frame)
     with threadpool_limits(2, "blas"):
         before = threads()
-        assert Odometry(recording.rig, max_delay_s=0).add_tracks(1, [], []) == [{1}]
+        Odometry(recording.rig, max_delay_s=0).add_tracks(1, [], [])
+        assert inside == [{1}]
         assert threads() == before
 
 
@@ -146,7 +153,7 @@ def test_opencv_keeps_its_threads(recording):
 
 @pytest.mark.parametrize(("lost_frames", "outcome"), [(3, "recovered"), (999, "lost")])
 def test_a_loss_shows_in_the_outcome(recording, monkeypatch, lost_frames, outcome):
-    lost_ns, add = recording.frame_t_ns[-10:][:lost_frames], Estimator.add_frame
+    lost_ns, add = recording.frame_t_ns[-10:][:lost_frames], SlidingWindow.track
 
     def add_or_lose(self, frame):
         estimate = add(self, frame)
@@ -154,7 +161,7 @@ def test_a_loss_shows_in_the_outcome(recording, monkeypatch, lost_frames, outcom
         lost = replace(estimate, status=Status.LOST, events=events)
         return lost if frame.t_ns in lost_ns else estimate
 
-    monkeypatch.setattr(Estimator, "add_frame", add_or_lose)
+    monkeypatch.setattr(SlidingWindow, "track", add_or_lose)
     metrics = vio_gtsam.run(CONFIG).metrics
     assert (metrics["outcome"], metrics["frames"]["lost"]) == (outcome, len(lost_ns))
     assert metrics["events"][-1]["kind"] == "lost"
@@ -200,7 +207,7 @@ def test_a_fault_in_the_input_stops_the_run(recording):
 def test_every_public_name_exists_and_is_documented():
     page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
     for name in vio_gtsam.__all__:
-        assert getattr(vio_gtsam, name).__name__ == name
+        assert getattr(vio_gtsam, name).__name__ == {"Stream": "Odometry"}.get(name, name)
         assert f"`{name}`" in page
 
 

@@ -164,7 +164,7 @@ def calibration_estimate(
         gyro_matrix_sigma,
         sigmas(9, "accel_matrix").reshape(3, 3),
         imu_noise,
-        tuple(part.variable.name for part in parts if part.is_corrected),
+        tuple(dict.fromkeys(part.variable.name for part in parts if part.is_corrected)),
         tuple(parts),
     )
 

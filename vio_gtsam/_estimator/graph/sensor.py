@@ -40,7 +40,7 @@ class PathShape(NamedTuple):
     covariance: np.ndarray  # (n, n) along a level axis
 
 
-class Rows(NamedTuple):
+class ErrorRows(NamedTuple):
     """The errors of n measurements at the latest estimate, r for each, and their slopes."""
 
     error: np.ndarray  # (n, r)
@@ -134,7 +134,7 @@ class Sensor:
         """A factor that is made once, and lasts until a variable of its own leaves."""
         self._stored.append((factor.keys(), factor))
 
-    def linear_factors(self, rows: Rows, leaving: list[int]) -> list[gtsam.NonlinearFactor]:
+    def linear_factors(self, rows: ErrorRows, leaving: list[int]) -> list[gtsam.NonlinearFactor]:
         """One for the measurements that rest on a keyframe that leaves, and one for the others."""
         numbers, count = self.measurements.numbers, len(rows.error)
         slopes = [*np.moveaxis(rows.by_twists, 2, 0), *rows.by_variable.values()]
@@ -144,7 +144,7 @@ class Sensor:
         leaves = touches[:, [*map(numbers.index, leaving)]].any(1).reshape(count, 1)
         every, factors = [*map(keys.pose, numbers), *rows.by_variable], []
         for chosen in (leaves & (rows.weight > 0), ~leaves & (rows.weight > 0)):
-            if (touched := touches[chosen.any(1)].any(0)).any():
+            if (touched := np.asarray(touches[chosen.any(1)].any(0))).any():
                 on, fej = [*compress(every, touched)], self.settings.smoother.fej
                 chart = TwistChart(on, self.variables.values, rows.origin_m, None, fej)
                 columns = np.append(touched.repeat(sizes), True)

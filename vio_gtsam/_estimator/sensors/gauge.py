@@ -63,6 +63,8 @@ class Gauge(Sensor):
         self._T_world_first = self.variables.motion(0).pose().matrix()
         self._p_world_m, self._tested_yaw_rad = self._T_world_first[:3, 3], np.inf
         self.variables.values.insert(keys.WORLD, np.zeros(4))
+        newest = self.measurements.numbers[-1]
+        self._continued_m = None if covariance is None else self._p_world_of(newest)
         if self._has_factor:
             self.store(custom_factor([keys.pose(0), keys.WORLD], noise, self._first_pose_in_world))
 
@@ -110,7 +112,9 @@ class Gauge(Sensor):
         return [keys.WORLD]
 
     def review(self, leaving: list[int], covariance: Covariance) -> Evidence:
-        self.lag_m = np.zeros(3)
+        if self._continued_m is not None:  # the first update may rescale the start's path
+            self.shift(self._continued_m - self._p_world_of(self.measurements.numbers[-1]))
+        self.lag_m, self._continued_m = np.zeros(3), None
         if self._predicted_m is not None and not self.measured.any():
             before, after = map(self._p_world_of, self.measurements.numbers[-2:])
             step_m = _EASED_M + _EASED_SHARE * np.linalg.norm(after - before)

@@ -136,7 +136,7 @@ def calibration_metrics(estimate: CalibrationEstimate, given: Rig) -> dict[str, 
         "time_offset_s": estimate.rig.time_offset_s,
         "time_offset_sigma_s": estimate.time_offset_sigma_s,
         "cameras": cameras,
-        "corrected": list(dict.fromkeys(estimate.corrected)),
+        "corrected": list(estimate.corrected),
         "parameters": {
             each.label: {"value": each.values.tolist(), "sigma": each.sigmas.tolist()}
             for each in estimate.parameters(given)

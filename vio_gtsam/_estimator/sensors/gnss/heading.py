@@ -10,7 +10,7 @@ _REWEIGHTINGS, _CAUCHY_SIGMAS, _OUTLIER_SIGMAS = 3, 2.5, 5.0
 _MOST_PAIRS_OF = 24
 
 
-class Alignment(NamedTuple):
+class LevelFit(NamedTuple):
     """p_local = scale·Rz(yaw)·p_enu + shift, in the level plane."""
 
     yaw_rad: float
@@ -19,7 +19,7 @@ class Alignment(NamedTuple):
     inlier: np.ndarray  # (n,)
 
 
-def align(p_local: np.ndarray, p_enu: np.ndarray, sigma_m: float) -> Alignment | None:
+def align(p_local: np.ndarray, p_enu: np.ndarray, sigma_m: float) -> LevelFit | None:
     """Of two paths (n, 3), of which a third may be wrong. None if the rig has not moved.
 
     In the plane, a turn and a scale are one complex factor.
@@ -42,7 +42,7 @@ def align(p_local: np.ndarray, p_enu: np.ndarray, sigma_m: float) -> Alignment |
         errors = factor * a - b
     errors_m = np.column_stack([errors.real, errors.imag, p_local[:, 2] - p_enu[:, 2]])
     inlier = np.abs(errors) < _OUTLIER_SIGMAS * spread_m
-    return Alignment(-np.angle(factor), 1 / max(abs(factor), 1e-9), errors_m, inlier)
+    return LevelFit(-np.angle(factor), 1 / max(abs(factor), 1e-9), errors_m, inlier)
 
 
 def yaw_sigma_rad(p_local: np.ndarray, covariance: np.ndarray) -> float:

@@ -46,7 +46,7 @@ def in_enu(fixes: Sequence[GnssFix], origin: Origin) -> np.ndarray:
     return np.column_stack(pymap3d.geodetic2enu(*geodetic.T, *origin))
 
 
-class Place:
+class EarthVariables:
     """`datum` and `epoch` are the newest of their kinds. Their factors are given to `store`."""
 
     def __init__(

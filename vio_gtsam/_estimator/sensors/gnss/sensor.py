@@ -11,11 +11,11 @@ import numpy as np
 from vio_gtsam._estimator.graph.calibration import CalibrationVariable
 from vio_gtsam._estimator.graph.instants import REACH_S, instants_at, nearest_rows
 from vio_gtsam._estimator.graph.measurements import Keyframe
-from vio_gtsam._estimator.graph.sensor import Evidence, PathShape, Rows, Sensor
+from vio_gtsam._estimator.graph.sensor import ErrorRows, Evidence, PathShape, Sensor
 from vio_gtsam._estimator.graph.variables import Covariance, EarthDatum
 from vio_gtsam._estimator.sensors.gnss.errors import ReceiverErrors, stated_sigmas_m
 from vio_gtsam._estimator.sensors.gnss.heading import align, yaw_sigma_rad
-from vio_gtsam._estimator.sensors.gnss.place import Place, in_enu, origin_at
+from vio_gtsam._estimator.sensors.gnss.place import EarthVariables, in_enu, origin_at
 from vio_gtsam._factors import keys
 from vio_gtsam._factors.aiding import fix_residual, level_twists
 from vio_gtsam._geometry import UP, adjoint, exp_so3, rotated, transform, transposed
@@ -142,7 +142,7 @@ class Gnss(Sensor):
         return replace(evidence, guides=since_s < _GUIDING_S, misfit=misfit)
 
     def _forget(self) -> None:
-        self.place, self._stored = Place(self.variables, self.errors, self.store), []
+        self.place, self._stored = EarthVariables(self.variables, self.errors, self.store), []
         self._used: list[_Used] = []
         self._unplaced: deque[_Unplaced] = deque(maxlen=_MOST_UNPLACED)
         self._agreeing_since_ns = self._good_ns = 0
@@ -209,7 +209,7 @@ class Gnss(Sensor):
         return [fix for fix in fixes if fix.t_ns > self._good_ns]
 
     def _predicted_covariance(
-        self, rows: Rows, t_ns: np.ndarray, covariance: Covariance
+        self, rows: ErrorRows, t_ns: np.ndarray, covariance: Covariance
     ) -> np.ndarray:
         """(n, 3, 3) of the errors, as the last update's newest keyframe is carried on to them."""
         pose, velocity, _ = keys.state(covariance.newest)
@@ -273,7 +273,9 @@ class Gnss(Sensor):
         by_twists = np.zeros((1, 1, len(self.measurements.numbers), 6))
         by_twists[0, 0, -1, 2], weight = -1.0, 1 / max(sigma_rad, _LEAST_YAW_SIGMA_RAD)
         by_datum = {key: np.eye(1, 4)[None]}
-        rows = Rows(np.zeros((1, 1)), by_twists, np.zeros(3), by_datum, np.full((1, 1), weight))
+        rows = ErrorRows(
+            np.zeros((1, 1)), by_twists, np.zeros(3), by_datum, np.full((1, 1), weight)
+        )
         self.store(*self.linear_factors(rows, []))
 
     @property
@@ -299,7 +301,7 @@ class Gnss(Sensor):
         body = instants_at(*self._rows_of(fixes), self.measurements.numbers, values)
         return body.p + body.R @ values.atVector(self.calibration_keys[0])
 
-    def _linearised(self, entries: list[_Used]) -> Rows:
+    def _linearised(self, entries: list[_Used]) -> ErrorRows:
         """The datum's yaw turns about its first origin. That keeps the gauge in the nullspace."""
         values, numbers = self.variables.values, self.measurements.numbers
         antenna, delay = self.calibration_keys
@@ -321,7 +323,7 @@ class Gnss(Sensor):
             by_variable[key] = np.eye(3) * (own_keys[:, 1] == key)
         by_twists = fixes.by_twist[:, :, None] * body.by_keyframe(len(numbers))[:, None, :, None]
         sigmas_m = np.array([entry.sigmas_m for entry in entries])
-        return Rows(fixes.error, by_twists, origin_m, by_variable, 1 / sigmas_m)
+        return ErrorRows(fixes.error, by_twists, origin_m, by_variable, 1 / sigmas_m)
 
 
 def _spaced(fixes: list[GnssFix], apart_ns: int) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 
 from vio_gtsam._estimator.graph.calibration import CalibrationVariable
 from vio_gtsam._estimator.graph.measurements import Keyframe
-from vio_gtsam._estimator.graph.sensor import Evidence, PathShape, Rows, Sensor
+from vio_gtsam._estimator.graph.sensor import ErrorRows, Evidence, PathShape, Sensor
 from vio_gtsam._estimator.graph.variables import Covariance
 from vio_gtsam._estimator.sensors.vision.sensor import Vision
 from vio_gtsam._estimator.sensors.wheels.log import WheelLog
@@ -217,7 +217,7 @@ class Wheels(Sensor):
             off = f"{-error_m / np.ptp(span_ns) * 1e9:+.1f} m/s"
             self._news.append(("slip", f"The wheels slip by {off}, and are left out meanwhile."))
 
-    def _predicted_variances(self, rows: Rows, stretches: _Stretches) -> np.ndarray:
+    def _predicted_variances(self, rows: ErrorRows, stretches: _Stretches) -> np.ndarray:
         """(n, 4) of the errors, if the last update's velocity and gyro bias held for them."""
         if not self._covariance:
             return np.full(rows.error.shape, np.inf)
@@ -267,7 +267,7 @@ class Wheels(Sensor):
         R = self.mounting.R_body_wheels
         return np.eye(3) if R is None else R
 
-    def _linearised(self, stretches: _Stretches) -> Rows:
+    def _linearised(self, stretches: _Stretches) -> ErrorRows:
         """The weight is 1 for the rows that say something, and 0 for the others."""
         values, numbers, R_body_wheels = (
             self.variables.values,
@@ -311,7 +311,7 @@ class Wheels(Sensor):
         by_twists[range(count), :, stretches.slot + 1] = by_later
         by_twists[range(count), :, stretches.slot] = -by_later
         origin_m = self.variables.motion(numbers[-1]).position()
-        return Rows(error, by_twists, origin_m, by_variable, weight.astype(float))
+        return ErrorRows(error, by_twists, origin_m, by_variable, weight.astype(float))
 
 
 class NoSliding(Wheels):
