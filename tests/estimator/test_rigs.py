@@ -86,20 +86,6 @@ def test_a_shock_that_clips_is_bridged():
     assert flown.ate_m < 0.5 * believed.ate_m
 
 
-def test_a_line_that_a_resampler_drew_across_a_gap_is_not_believed():
-    simulation = simulated(duration_s=6)
-    imu = simulation.recording.imu
-    gyro, accel = imu.gyro_rad_s.copy(), imu.accel_m_s2.copy()
-    for readings in gyro, accel:
-        readings[500:801] = np.linspace(readings[500], readings[800], 301).round(6)
-
-    flown = fly(simulation, replace(imu, gyro_rad_s=gyro, accel_m_s2=accel), **FROM_TRUTH)
-
-    assert "IMU samples are interpolated; the gap is bridged." in messages(flown)
-    assert flown.ate_m < 0.08
-    assert flown.nees.mean() < 20
-
-
 @pytest.mark.parametrize("start", [{}, FROM_TRUTH])
 def test_tracks_that_stop_dead_and_go_on_from_there_become_new_ones(start):
     simulation = simulated(duration_s=6, pixel_noise_px=0.3)

@@ -64,7 +64,8 @@ def _delay(delay_s: float, sigma_s: float, rig: Rig, dataset: DatasetSettings) -
         f"The IMU's stamps are {abs(delay_s) * 1e3:.1f} ± {sigma_s * 1e3:.1f} ms "
         f"{'later' if delay_s > 0 else 'earlier'} than the camera's clock and its offset say."
     )
-    certain_s = abs(delay_s) - MARGIN_SIGMAS * sigma_s
+    # The turns ignore a rolling shutter, though the tracks may lie mostly in early or late rows.
+    certain_s = abs(delay_s) - MARGIN_SIGMAS * sigma_s - abs(rig.readout_s or 0.0) / 4
     if certain_s < _WARNING_DELAY_S:
         return Finding("ok", "time offset", evidence)
     remedy = remedies.time_offset(dataset, rig, delay_s)

@@ -12,11 +12,12 @@ from vio_gtsam._estimator.results import Estimate, Status
 
 _MOST_POOR_SHARE, _FEWEST_KEYFRAMES = 0.5, 10
 _RECENT_KEYFRAMES, _RECENT_POOR = 6, 5
-_SURE_M_S, _SURE_SHARE = 0.1, 0.05  # a speed whose sigma is above both is in doubt
-_MOST_DRIFT_M, _MOST_DRIFT_SHARE = 0.25, 0.05  # likewise, a run whose doubts add up to both
+_SURE_M_S, _SURE_SHARE = 0.1, 0.1  # a speed whose sigma is above both is in doubt
+_MOST_DRIFT_M, _MOST_DRIFT_SHARE = 0.25, 0.08  # likewise, a run whose doubts add up to both
 _SHORTEST_NS, _MOST_STRETCHES = 10**9, 1000
 _SCAPEGOATS = {"gyro_matrix", "accel_matrix", "clock_drift"}  # they take up other faults too
-_UNGUIDED = "only the IMU carries the pose"
+_MISFIT_SHARE = 0.15  # of the speed: its sigma while the measurements disagree, at the least
+_BY_STATUS = {Status.LOST: "tracking is lost", Status.DEGRADED: "only the IMU carries the pose"}
 
 
 class Stretch(NamedTuple):
@@ -40,7 +41,7 @@ class Verdict:
         self._recent: dict[str, deque[int]] = defaultdict(lambda: deque(maxlen=_RECENT_POOR))
         self._stretches: deque[Stretch] = deque(maxlen=_MOST_STRETCHES)
         self._latest: Estimate | None = None
-        self._unsure_m = 0.0
+        self._unsure_m = self._unguided_s = 0.0
         self._speed_sigma_m_s, self._blames_the_imu = 0.0, False
 
     @property
@@ -101,28 +102,37 @@ class Verdict:
         self.losses += any(event.kind == "lost" for event in estimate.events)
         step_s = (estimate.t_ns - before.t_ns) * 1e-9 if before else 0.0
         speed_m_s = float(np.linalg.norm(estimate.state.v_world_m_s))
-        is_vague = self._speed_sigma_m_s > max(_SURE_M_S, _SURE_SHARE * speed_m_s)
-        if estimate.earth:  # each fix bounds what has drifted before it
-            sigma_m = float(np.sqrt(estimate.earth.covariance_enu[:2, :2].trace()))
-            self.drift_m = max(self.drift_m, sigma_m * is_vague)
-        elif estimate.status is not Status.LOST:
-            self.drift_m += self._speed_sigma_m_s * step_s * is_vague
-        if estimate.status is Status.TRACKING or estimate.earth or not is_vague:
-            self.path_m += speed_m_s * step_s
-            self._unsure_m += self._speed_sigma_m_s * step_s
-        if why := self._why(estimate.status, is_vague):
+        misfit = self._recent_misfit()
+        sigma_m_s = max(self._speed_sigma_m_s, _MISFIT_SHARE * speed_m_s * bool(misfit))
+        is_vague = sigma_m_s > max(_SURE_M_S, _SURE_SHARE * speed_m_s)
+        self._add_up(estimate, step_s, speed_m_s, sigma_m_s * is_vague)
+        if why := _BY_STATUS.get(estimate.status) or misfit or "the speed is uncertain" * is_vague:
             last = self._stretches[-1] if self._stretches else None
             goes_on = last and last.why == why and before and last.end_ns == before.t_ns
             start_ns = self._stretches.pop().start_ns if goes_on else estimate.t_ns
             self._stretches.append(Stretch(start_ns, estimate.t_ns, why))
         return why
 
-    def _why(self, status: Status, is_vague: bool) -> str:
-        if status is Status.LOST:
-            return "tracking is lost"
-        if status is Status.DEGRADED:
-            return _UNGUIDED
+    def _add_up(
+        self, estimate: Estimate, step_s: float, speed_m_s: float, vague_m_s: float
+    ) -> None:
+        """`vague_m_s` is the speed's sigma if it is in doubt, and otherwise zero."""
+        status, unguided_s = estimate.status, self._unguided_s + step_s
+        self._unguided_s = unguided_s * (status is Status.DEGRADED)
+        if status is Status.LOST:  # it repeats the last good pose, so all motion since is missing
+            self.drift_m += speed_m_s * unguided_s
+            return
+        if estimate.earth:  # each fix bounds what has drifted before it
+            sigma_m = float(np.sqrt(estimate.earth.covariance_enu[:2, :2].trace()))
+            self.drift_m = max(self.drift_m, sigma_m * bool(vague_m_s))
+        else:
+            self.drift_m += vague_m_s * step_s
+        if status is Status.TRACKING or estimate.earth or not vague_m_s:
+            self.path_m += speed_m_s * step_s
+            self._unsure_m += self._speed_sigma_m_s * step_s
+
+    def _recent_misfit(self) -> str:
         for misfit, keyframes in self._recent.items():
             if len(keyframes) == _RECENT_POOR and self.keyframes - keyframes[0] < _RECENT_KEYFRAMES:
                 return misfit[0].lower() + misfit[1:]
-        return "the speed is uncertain" * is_vague
+        return ""

@@ -8,7 +8,7 @@ import numpy as np
 from evo.core.geometry import accumulated_distances
 
 from vio_gtsam._config.schema import AlignmentName, EvaluationSettings
-from vio_gtsam._evaluation.alignment import ALIGNMENT_WORDS, Alignment, align, best_scale
+from vio_gtsam._evaluation.alignment import ALIGNMENT_WORDS, Alignment, align, best_scale, spread_m
 from vio_gtsam._evaluation.association import spanned
 from vio_gtsam._evaluation.body_frame import body_frame_notes
 from vio_gtsam._evaluation.consistency import Nees, mean_nees, world_errors
@@ -60,14 +60,18 @@ class Evaluation:
 
     @property
     def divergence(self) -> str | None:
-        """The rule that fired. On a path that winds about one room, only the drift shows it."""
+        """The rule that fired. On a path that winds about one room, only the drift shows it.
+
+        On a wide one, the steps by which a scale is corrected are no divergence.
+        """
         ate_m, path_m, drift = self.ate_rmse_m, self.path_length_m, self.rpe_per_metre
         if not ate_m > _DIVERGED_AT_LEAST_M:
             return None
         if ate_m > _DIVERGED_SHARE_OF_PATH * path_m:
             limit = f"{_DIVERGED_SHARE_OF_PATH:.0%} of the path's {path_m:.1f} m"
             return f"its ATE of {ate_m:.2f} m is over {limit}"
-        if drift and drift.rmse_m > _DIVERGED_M_PER_M:
+        is_blurred = ate_m > _DIVERGED_SHARE_OF_PATH * spread_m(self.pairs.T_truth)[0]
+        if is_blurred and drift and drift.rmse_m > _DIVERGED_M_PER_M:
             return f"its RPE of {drift.rmse_m:.2f} m a metre is over {_DIVERGED_M_PER_M}"
         return None
 

@@ -57,6 +57,7 @@ def progress_metrics(playback: Playback, outcome: str, warnings: list[str]) -> d
         "format_version": FORMAT_VERSION,
         "name": playback.recording.name,
         "outcome": outcome,
+        "verdict": verdict.outcome,
         "fit": playback.fit and _fit_metrics(playback.fit),
         "ate_rmse_m": None,
         "coverage": len(posed_ns) / len(frame_t_ns),
@@ -104,7 +105,7 @@ def judge(playback: Playback, evaluation: "Evaluation | None") -> str:
         return "diverged"
     elif verdict.outcome == "unreliable":
         _log.warning(
-            "The run is unreliable: where its speed was uncertain, it may have drifted by %.1f m, "
+            "The run is unreliable: where it was in doubt, it may have drifted by %.1f m, "
             "on a path of %.1f m.",
             verdict.drift_m,
             verdict.path_m,

@@ -3,10 +3,10 @@
 import numpy as np
 
 from vio_gtsam._estimator.graph.measurements import ImuSteps
-from vio_gtsam._estimator.sensors.imu.stand_ins import clipped, is_interpolated
+from vio_gtsam._estimator.sensors.imu.clipping import clipped
 from vio_gtsam.sensors import ImuSamples
 
-_RECENT_SAMPLES = 50
+_RECENT_SAMPLES, _FEWEST_PERIODS = 50, 12  # the first few may all be of one burst
 _KEPT_NS = 7 * 10**9
 MIN_STEP_NS = 100_000
 LONGEST_PAUSE_NS = 60 * 10**9  # between frames; a longer one is not bridged
@@ -24,7 +24,6 @@ class ImuBuffer:
     def __init__(self) -> None:
         self.newest_ns = self._used_until_ns = _BEFORE_ANY_STAMP_NS
         self.dropped = 0
-        self._measured_ns = -_BEFORE_ANY_STAMP_NS - 1  # the last frame before interpolated samples
         self._sorted = ImuSamples(np.empty(0, np.int64), np.empty((0, 3)), np.empty((0, 3)))
         self._arrived: list[ImuSamples] = []  # sorted in only when needed, not once a sample
 
@@ -76,11 +75,6 @@ class ImuBuffer:
         mean = readings[before] * (1 - share) + readings[after] * share
         gap_age_s = age_ns * 1e-9 * (pauses_ns[before] > gap_ns) if has_gap else None
         fault, is_clipped = "missing", clipped(readings)
-        if is_interpolated(t_ns, readings):
-            self._measured_ns = min(self._measured_ns, from_ns)
-            fault, gap_age_s = "interpolated", (middle_ns - self._measured_ns) * 1e-9
-        else:
-            self._measured_ns = to_ns
         if is_clipped.any() and not has_gap:
             fault, gap_age_s = "clipped", _CLIPPED_AGE_S * (is_clipped[before] | is_clipped[after])
         return ImuSteps(dt_ns * 1e-9, mean[:, :3], mean[:, 3:], gap_age_s, used, fault)
@@ -89,7 +83,7 @@ class ImuBuffer:
 def _shortest_gap_ns(recent_ns: np.ndarray) -> float:
     """Some drivers stamp their samples in bursts; the pauses between those are no gaps."""
     periods_ns = np.sort(recent_ns[1:] - recent_ns[:-1])
-    if len(periods_ns) < _RECURRING:
+    if len(periods_ns) < _FEWEST_PERIODS:
         return LONGEST_BURST_PAUSE_NS
     burst_ns = min(_RECURRING_MARGIN * periods_ns[-_RECURRING], LONGEST_BURST_PAUSE_NS)
     return max(_GAP_PERIODS * periods_ns[len(periods_ns) // 2], burst_ns)
