@@ -31,7 +31,7 @@ class Schedule:
         return Schedule(self.t_ns[span], self.rows[span], self.extra_offsets_s)
 
 
-class _Placed(NamedTuple):
+class _Slotted(NamedTuple):
     """A camera's images among the frames."""
 
     frame_ns: np.ndarray  # for each image
@@ -43,7 +43,7 @@ def schedule_of(
     stamps_ns: Sequence[np.ndarray], offsets_s: Sequence[float], sources: Sequence[object]
 ) -> Schedule:
     """From each camera's rising stamps and its calibrated offset to the IMU's clock."""
-    placed, t_ns = [_Placed(stamps_ns[0], 0)], stamps_ns[0]
+    placed, t_ns = [_Slotted(stamps_ns[0], 0)], stamps_ns[0]
     for own_ns, offset_s, source in list(zip(stamps_ns, offsets_s, sources, strict=True))[1:]:
         own = _placed(own_ns, seconds_to_ns(offset_s) - seconds_to_ns(offsets_s[0]), placed)
         if abs(own.ignored_ns) > _SIMULTANEOUS_NS:
@@ -69,7 +69,7 @@ def stereo_tolerance_ns(frame_step_ns: float) -> float:
     return min(max(frame_step_ns / 4, _SIMULTANEOUS_NS), _MAX_STEREO_GAP_NS)
 
 
-def _placed(t_ns: np.ndarray, extra_ns: int, earlier: Sequence[_Placed]) -> _Placed:
+def _placed(t_ns: np.ndarray, extra_ns: int, earlier: Sequence[_Slotted]) -> _Slotted:
     """In the frames of an earlier camera, if it was triggered with one; else in its own."""
     if abs(extra_ns) > _MAX_EXTRA_OFFSET_NS:
         t_ns, extra_ns = t_ns + extra_ns, 0
@@ -77,12 +77,12 @@ def _placed(t_ns: np.ndarray, extra_ns: int, earlier: Sequence[_Placed]) -> _Pla
         readings = []
         # The stamps may meet as they are, or only once the calibrated offset is added.
         if paired := _paired(t_ns, other.frame_ns):
-            readings.append(_Placed(paired[0], extra_ns, paired[1]))
+            readings.append(_Slotted(paired[0], extra_ns, paired[1]))
         if paired := _paired(t_ns + extra_ns, other.frame_ns):
-            readings.append(_Placed(*paired))
+            readings.append(_Slotted(*paired))
         if readings:
             return min(readings, key=lambda reading: abs(reading.extra_ns))
-    return _Placed(t_ns, extra_ns)
+    return _Slotted(t_ns, extra_ns)
 
 
 def _paired(t_ns: np.ndarray, other_ns: np.ndarray) -> tuple[np.ndarray, int] | None:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from vio_gtsam._config.simulation import SimulatedDepthSettings
-from vio_gtsam._simulation.scene import Room, Shot, pixel_bearings
+from vio_gtsam._simulation.scene import Room, Snapshot, pixel_bearings
 from vio_gtsam.sensors import CameraModel, DepthImage
 
 
@@ -22,7 +22,7 @@ class DepthRenderer:
     def __init__(self, model: CameraModel, room: Room, sensor: DepthSensor) -> None:
         self._rays, self._room, self._sensor = pixel_bearings(model), room, sensor
 
-    def render(self, shot: Shot) -> DepthImage:
+    def render(self, shot: Snapshot) -> DepthImage:
         height, width, _ = self._rays.shape
         T_by_row = shot.T_at_rows(0, np.arange(height), height)
         origins = T_by_row[:, None, :3, 3] - shot.room_shifts_m(width)

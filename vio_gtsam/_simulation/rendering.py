@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from vio_gtsam._jit import kernel
-from vio_gtsam._simulation.scene import Room, Shot, pixel_bearings
+from vio_gtsam._simulation.scene import Room, Snapshot, pixel_bearings
 from vio_gtsam._simulation.texture import SIDE_TEXELS, TEXEL_M, wallpaper
 from vio_gtsam.sensors import CameraModel, ImageFrame, Rig
 
@@ -32,11 +32,11 @@ class Renderer:
         most_pixels = max(angles.size for _, angles in self._rays)
         self._noise = _NOISE_SIGMA_GREY * self._rng.standard_normal(2 * most_pixels, np.float32)
 
-    def render(self, shot: Shot) -> ImageFrame:
+    def render(self, shot: Snapshot) -> ImageFrame:
         images = {each: self._as_sensed(self._exact_image(shot, each)) for each in shot.exposed}
         return ImageFrame(shot.t_ns, tuple(map(images.get, range(len(self._rays)))))
 
-    def _exact_image(self, shot: Shot, camera: int) -> np.ndarray:
+    def _exact_image(self, shot: Snapshot, camera: int) -> np.ndarray:
         rays, pixel_angles_rad = self._rays[camera]
         if shot.dark:
             return np.full(pixel_angles_rad.shape, _DARK_GREY, np.float32)

@@ -40,7 +40,7 @@ class Room:
 
 
 @dataclass(frozen=True)
-class Shot:
+class Snapshot:
     """The truth about one frame."""
 
     t_ns: int

@@ -17,7 +17,7 @@ from vio_gtsam._simulation.imu import read_imu
 from vio_gtsam._simulation.motion import MARGIN_S, Motion, control_times_s, resampled
 from vio_gtsam._simulation.paths import PATHS
 from vio_gtsam._simulation.rigs import built_in_rig, camera_groups, miscalibrated, true_rig
-from vio_gtsam._simulation.scene import ROW_SHARES, Room, Shot, object_shift_m, within
+from vio_gtsam._simulation.scene import ROW_SHARES, Room, Snapshot, object_shift_m, within
 from vio_gtsam._simulation.tracks import TrackMaker
 from vio_gtsam._simulation.wheels import read_wheels
 from vio_gtsam.sensors import (
@@ -143,7 +143,7 @@ class Simulation:
         maker = self._track_maker()
         return np.concatenate([maker.advance(shot)[1].copy() for shot in self._shots()])
 
-    def _shots(self) -> Iterator[Shot]:
+    def _shots(self) -> Iterator[Snapshot]:
         settings, rig = self._settings, self.true_rig
         T_body_cam = np.array([camera.T_body_cam for camera in rig.cameras])
         readouts_s = [rig.readout_of(camera) or 0.0 for camera in range(len(rig.cameras))]
@@ -151,7 +151,7 @@ class Simulation:
         for t_ns, t_s, exposed in zip(self.groundtruth.t_ns, self._frame_t_s, cycle(self._turns)):
             T_world_body = self.motion.T_world_body(t_s + delays_s.ravel())
             by_row = T_world_body.reshape(*delays_s.shape, 4, 4) @ T_body_cam
-            yield Shot(
+            yield Snapshot(
                 int(t_ns),
                 exposed,
                 by_row[1],

@@ -9,7 +9,7 @@ from vio_gtsam._config.simulation import SimulationSettings
 from vio_gtsam._geometry import rotated, transposed
 from vio_gtsam._simulation.depth import DepthSensor
 from vio_gtsam._simulation.rigs import camera_groups
-from vio_gtsam._simulation.scene import OBJECT_SHARE_OF_WIDTH, Reach, Room, Shot
+from vio_gtsam._simulation.scene import OBJECT_SHARE_OF_WIDTH, Reach, Room, Snapshot
 from vio_gtsam.sensors import CameraModel, Rig, TrackedFrame
 
 _NEAREST_M = 0.3
@@ -43,7 +43,7 @@ class TrackMaker:
             for group in groups
         ]
 
-    def advance(self, shot: Shot) -> tuple[TrackedFrame, np.ndarray]:
+    def advance(self, shot: Snapshot) -> tuple[TrackedFrame, np.ndarray]:
         """The next frame, and the positions (n, 3) of the points that are new in it."""
         parts = [points.advance(shot) for points in self._groups if points.first in shot.exposed]
         camera, track_id, uv_px, true_m, new = map(np.concatenate, zip(*parts, strict=True))
@@ -82,7 +82,7 @@ class _Points:
         self._slip_frame = np.zeros(0, np.int64)
         self._slip_px = np.zeros((0, 2))
 
-    def advance(self, shot: Shot) -> tuple[np.ndarray, ...]:
+    def advance(self, shot: Snapshot) -> tuple[np.ndarray, ...]:
         """Each observation's camera, id, pixel and true depth; and the points that are new."""
         self._frame_index += 1
         uv_px, visible = self._look(shot, self.first)
@@ -104,12 +104,12 @@ class _Points:
         depth_m = ((self._where(shot)[seen] - T[:, :3, 3]) * T[:, :3, 2]).sum(1)
         return cameras, self._ids[seen], uv_px, depth_m, self._p_world[known:]
 
-    def _where(self, shot: Shot) -> np.ndarray:
+    def _where(self, shot: Snapshot) -> np.ndarray:
         if shot.object_shift_m is None:
             return self._p_world
         return self._p_world + np.outer(self._on_object, shot.object_shift_m)
 
-    def _look(self, shot: Shot, camera: int) -> tuple[np.ndarray, np.ndarray]:
+    def _look(self, shot: Snapshot, camera: int) -> tuple[np.ndarray, np.ndarray]:
         """Every live point's true pixel, and whether it is in view."""
         T_world_cam, model = shot.T_world_cam[camera], self._models[camera]
         p_world = self._where(shot)
@@ -121,7 +121,7 @@ class _Points:
         inside = (uv_px >= _BORDER_PX) & (uv_px <= np.array(model.size_px) - 1 - _BORDER_PX)
         return uv_px, inside.all(1) & (range_m > _NEAREST_M) & (range_m < self._reach.farthest_m)
 
-    def _covered_by_object(self, shot: Shot, uv_px: np.ndarray) -> np.ndarray:
+    def _covered_by_object(self, shot: Snapshot, uv_px: np.ndarray) -> np.ndarray:
         on_the_left = uv_px[:, 0] < OBJECT_SHARE_OF_WIDTH * self._size_px[0]
         return on_the_left & (shot.object_shift_m is not None)
 
@@ -130,7 +130,7 @@ class _Points:
         self._on_object = self._on_object[rows]
         self._slip_frame, self._slip_px = self._slip_frame[rows], self._slip_px[rows]
 
-    def _add_points(self, shot: Shot, taken_px: np.ndarray) -> np.ndarray:
+    def _add_points(self, shot: Snapshot, taken_px: np.ndarray) -> np.ndarray:
         """Fill up, emptiest parts of the image first, as a detector does. Gives the new pixels."""
         missing = self._settings.tracks - len(taken_px)
         draws = min(_CANDIDATES_PER_POINT * missing, len(self._rays))
