@@ -86,7 +86,7 @@ def test_late_repeated_and_nan_measurements_change_nothing(recording, result, ca
         estimates += add_frame(odometry, frame) + add_frame(odometry, frame)
         odometry.add_imu(frame.t_ns - 1, [9, 9, 9], [0, 0, 0])
     assert_same(estimates + odometry.flush(), result)
-    assert len([message for message in caplog.messages if "Dropping" in message]) == 2
+    assert len([message for message in caplog.messages if "Dropping" in message]) == 3  # one a kind
 
 
 def test_a_frame_waits_no_longer_than_the_stated_delay(recording):
