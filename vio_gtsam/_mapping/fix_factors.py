@@ -23,7 +23,7 @@ _GATE_SIGMAS, _FIRST_PATH_SIGMA_M = 4.0, 0.3
 class _Earth(CalibrationVariable):
     """Like the calibration it is shared by all sections, but it is no part of the rig."""
 
-    def parameters(self, *_: Any) -> Iterator[Parameter]:  # type: ignore[override]
+    def parameters(self, *_: Any) -> Iterator[Parameter]:
         return iter(())
 
 

@@ -66,10 +66,10 @@ def merge_landmarks(
         for index in landmark.sections:
             members[index].append(number)
     ids = np.array([track_id for track_id, _ in shared], np.int64)
-    home = np.array([landmark.home for _, landmark in shared], np.int64)
+    poses = np.array([landmark.home for _, landmark in shared], np.int64)
     T_map_anchor = np.reshape([transform(*x.point[:2]) for _, x in shared], (-1, 4, 4))
     landmarks = np.array([*map(keys.landmark, range(len(shared)))], np.int64)
-    anchors = Anchors(landmarks, home, inverse(homes(whole, home)) @ T_map_anchor)
+    anchors = Anchors(landmarks, poses, inverse(homes(whole, poses)) @ T_map_anchor)
     for index, section in enumerate(sections):
         section.share(ids[members[index]], anchors.of(members[index]), whole)
     return anchors
