@@ -16,9 +16,11 @@ import pytest
 import vio_gtsam
 from vio_gtsam._drafts import DRAFT, drafting, newest, replacing
 from vio_gtsam._mapping.storage import load_map, save_map
+from vio_gtsam._pipeline.outputs.run_folder import RunFolder
 
 STORED = Path(__file__).with_name("stored_map")
 STEPS = "open", "os.mkdir", "os.rename", "os.remove", "os.rmdir"
+STRUCK = []  # in a forked process, once its fault has come
 SHORT = {"simulation.duration_s": 3, "simulation.camera_rate_hz": 10, "simulation.tracks": 40}
 SHORT |= {"mapping.enabled": True, "report.enabled": False}
 EARLIER = {"a.txt": "old", "sub/b.txt": "old", "sub/c.txt": "old", "stale/d.txt": "old"}
@@ -37,16 +39,31 @@ def ctrl_c():
     raise KeyboardInterrupt
 
 
-def is_struck(action, fault, step):
-    """Runs `action` in another process, with a fault at that one of its calls to the disk."""
+def forked():
     with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-        child = os.fork()
-    if not child:
-        steps, status = count(), 2
+        return os.fork()
+
+
+def strike(fault, step):
+    """At that one of this process's calls to the disk."""
+    steps = count()
+
+    def hook(event, _):
+        if event in STEPS and next(steps) == step:
+            STRUCK.append(step)
+            fault()
+
+    sys.addaudithook(hook)
+
+
+def is_struck(action, fault, step):
+    """Runs `action` in another process, with a fault at that step."""
+    if not (child := forked()):
+        status = 2
         try:
-            sys.addaudithook(lambda event, _: event in STEPS and next(steps) == step and fault())
+            strike(fault, step)
             action()
-            status = int(next(steps) > step)
+            status = int(bool(STRUCK))
         except (vio_gtsam.InputError, KeyboardInterrupt):
             status = 1
         finally:
@@ -99,6 +116,40 @@ def test_a_fault_at_any_step_leaves_all_earlier_files_or_all_new_ones(tmp_path, 
     assert [each for each in found if each not in (EARLIER | mine, LATER | mine)] == []
     assert contents(folder) == LATER | mine
     assert sorted(os.listdir(folder)) == ["a.txt", "added", "notes.txt", "sub"]
+
+
+@pytest.mark.parametrize("fault", [kill, full_disk])
+def test_a_fault_at_any_step_of_an_overwrite_leaves_a_map(tmp_path, monkeypatch, fault):
+    """The run is made once. From the start of its saving on, it is repeated for each step."""
+    out, finish_map, found = tmp_path / "run", RunFolder.finish_map, set()
+    vio_gtsam.run("sim", SHORT | {"simulation.duration_s": 2}, out=out)
+    earlier, parent = len(load_map(out).keyframes), os.getpid()
+
+    def strike_each_step(folder, result):
+        unsaved = shutil.copytree(out, tmp_path / "unsaved")
+        for step in count():
+            if not (child := forked()):
+                strike(fault, step)
+                break
+            was_struck = os.waitpid(child, 0)[1] != 0
+            found.add(len(load_map(out).keyframes))
+            for path in out.iterdir():
+                shutil.rmtree(path) if path.is_dir() else path.unlink()
+            shutil.copytree(unsaved, out, dirs_exist_ok=True)
+            if not was_struck:
+                break
+        finish_map(folder, result)
+
+    monkeypatch.setattr(RunFolder, "finish_map", strike_each_step)
+    status = 1
+    try:
+        vio_gtsam.run("sim", SHORT, out=out, overwrite=True)
+        status = int(bool(STRUCK))
+    finally:
+        if os.getpid() != parent:
+            os._exit(status)
+    assert found == {earlier, len(load_map(out).keyframes)}
+    assert len(found) == 2
 
 
 def test_two_runs_do_not_share_a_draft(tmp_path):

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from vio_gtsam._datasets.calibration import Calibration
+from vio_gtsam._datasets.colours import WithColours, decoded_rgb
 from vio_gtsam._datasets.images import PendingImage, UnreadableImage, decode, image_frames
 from vio_gtsam._datasets.recording import MAX_IMAGE_FILE_BYTES, MAX_ZIP_EXPANSION
 from vio_gtsam._datasets.schedule import NO_IMAGE, Schedule, schedule_of
@@ -37,7 +38,7 @@ class ImageList:
 
     def image(self, row: int) -> PendingImage:
         file = self.folder / self.names[row]
-        return str(file), partial(load_image, file)
+        return str(file), WithColours(partial(load_image, file), partial(_load_colours, file))
 
     def pending(self, first_ns: int, last_ns: int) -> Iterator[tuple[int, PendingImage]]:
         rows = np.flatnonzero((self.t_ns >= first_ns) & (self.t_ns <= last_ns)).tolist()
@@ -100,6 +101,13 @@ def load_image(file: File) -> np.ndarray:
         return decode(file.read_bytes())
     except READ_ERRORS as error:
         raise UnreadableImage(str(error)) from error
+
+
+def _load_colours(file: File) -> np.ndarray | None:
+    try:
+        return decoded_rgb(file.read_bytes())
+    except READ_ERRORS:
+        return None
 
 
 def _unpacked_size(file: zipfile.Path) -> int:

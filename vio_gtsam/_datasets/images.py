@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
 
+from vio_gtsam._datasets.colours import ColouredImages, colours_of
 from vio_gtsam._datasets.recording import MAX_IMAGE_SIDE_PX
 from vio_gtsam._errors import InputError
 from vio_gtsam.sensors import ImageFrame
@@ -79,7 +80,7 @@ def image_frames(
         loaded = tuple(map(CameraImages.load, cameras, images))
         if any(image is not None for image in loaded):
             given += 1
-            yield ImageFrame(t_ns, loaded)
+            yield ImageFrame(t_ns, ColouredImages.of(loaded, colours_of(images)))
     for camera in cameras:
         camera.conclude(given)
 

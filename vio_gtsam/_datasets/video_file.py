@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from vio_gtsam._datasets.colours import WithColours, as_rgb
 from vio_gtsam._datasets.images import PendingImage, UnreadableImage, image_frames
 from vio_gtsam._datasets.source import Footage
 from vio_gtsam._errors import InputError
@@ -174,13 +175,32 @@ def _frames(
 def _pending(
     captures: dict[Video, Any], t_ns: np.ndarray, first_ns: int, last_ns: int
 ) -> Iterator[tuple[int, list[PendingImage]]]:
+    colours = {video: _ColourReader(video) for video in captures}
     for number, stamp_ns in enumerate(t_ns[t_ns <= last_ns].tolist()):
-        images: list[PendingImage] = [  # skipped frames too, since seeking is not exact
-            (f"{video.path}, frame {number}", partial(_pixels, capture, capture.grab()))
-            for video, capture in captures.items()
-        ]
+        images: list[PendingImage] = []
+        for video, capture in captures.items():  # skipped frames too, since seeking is not exact
+            grey = partial(_pixels, capture, capture.grab())
+            pixels = WithColours(grey, partial(colours[video].read, number))
+            images.append((f"{video.path}, frame {number}", pixels))
         if stamp_ns >= first_ns:
             yield stamp_ns, images
+
+
+class _ColourReader:
+    """Decodes the video once more, forward only, from the first time that it is asked."""
+
+    def __init__(self, video: Video) -> None:
+        self._grabbed = enumerate(_grabbed(video))
+
+    def read(self, number: int) -> np.ndarray | None:
+        capture = next((capture for at, capture in self._grabbed if at == number), None)
+        return None if capture is None else as_rgb(capture.retrieve()[1])
+
+
+def _grabbed(video: Video) -> Iterator[Any]:
+    with _opened(video) as capture:
+        while capture.grab():
+            yield capture
 
 
 def _skip_colour(capture: Any) -> None:

@@ -16,6 +16,7 @@ _CELL_M, _SURVEY_STRIDE = 0.5, 4
 _NEIGHBOURS, _CACHED_VIEWS = 12, 64
 _POSE_SIGMA_M = 0.005  # between two views; it also keeps near ones from counting without limit
 _AGREEMENT_SIGMAS, _AGREEMENT_RAD = 3.0, 0.015
+_UNSEEN_GREY = 128
 _MOST_UNMERGED = 500_000
 _PLY_ROW = np.dtype([("p_m", "<f8", 3), ("rgb", "u1", 3)])
 _PLY_HEADER = """\
@@ -60,11 +61,11 @@ class _Voxels:
     def __init__(self, side_m: float) -> None:
         self._side_m, self._unmerged = side_m, 0
         self._parts: list[tuple[np.ndarray, np.ndarray]] = [
-            (np.empty(0, np.int64), np.empty((0, 7)))
+            (np.empty(0, np.int64), np.empty((0, 8)))
         ]
 
-    def add(self, p_map_m: np.ndarray, rgb: np.ndarray, weight: np.ndarray) -> None:
-        rows = weight[:, None] * np.column_stack([p_map_m, rgb, np.ones(len(weight))])
+    def add(self, p_map_m: np.ndarray, rgba: np.ndarray, weight: np.ndarray) -> None:
+        rows = weight[:, None] * np.column_stack([p_map_m, rgba, np.ones(len(weight))])
         self._parts.append((cell_of(p_map_m, self._side_m), rows))
         self._unmerged += len(weight)
         if self._unmerged > max(_MOST_UNMERGED, len(self._parts[0][0])):
@@ -72,8 +73,9 @@ class _Voxels:
 
     def cloud(self) -> Cloud:
         sums = self._merge()
-        means = sums[:, :6] / sums[:, 6:]
-        return Cloud(means[:, :3], means[:, 3:].round().astype(np.uint8), self._side_m)
+        p_map_m, rgb, alpha, weight = np.hsplit(sums, [3, 6, 7])
+        rgb = np.divide(255 * rgb, alpha, np.full_like(rgb, _UNSEEN_GREY), where=alpha > 0)
+        return Cloud(p_map_m / weight, rgb.round().astype(np.uint8), self._side_m)
 
     def _merge(self) -> np.ndarray:
         cells, rows = map(np.concatenate, zip(*self._parts, strict=True))
@@ -91,7 +93,7 @@ def fused(views: DepthViews, states: Mapping[int, State], rig: Rig, progress: Pr
     """
 
     def placed(index: int, stride: int = 1) -> _Placed:
-        keyframe, view = views.kept[index]
+        keyframe, view, _ = views.kept[index]
         state = states[keyframe.node]
         viewpoint = view.viewpoint(rig, keyframe, state)
         p_body_m, depth_m = view.points(viewpoint, stride)
@@ -111,7 +113,7 @@ def fused(views: DepthViews, states: Mapping[int, State], rig: Rig, progress: Pr
     )
     worth = _worth_by_cell([_cells(placed(index, _SURVEY_STRIDE)) for index in range(count)])
     by_view = worth.T.tocsr()
-    for index, (_, view) in enumerate(views.kept):
+    for index, (_, _, rgba) in enumerate(views.kept):
         progress("fusing depth", index, count)
         overlap = (worth[[index]].sign() @ by_view).toarray()[0]
         overlap[index] = 0.0
@@ -120,7 +122,7 @@ def fused(views: DepthViews, states: Mapping[int, State], rig: Rig, progress: Pr
         known = np.isfinite(own.variance_m2)
         p_map_m, weight = _averaged(own, known, [*map(cached, nearest)])
         good = weight > views.worst_sigma_m**-2
-        voxels.add(p_map_m[good], np.repeat(view.grey[known][good, None], 3, 1), weight[good])
+        voxels.add(p_map_m[good], rgba[known][good], weight[good])
     return voxels.cloud()
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from vio_gtsam._estimator.graph.calibration import CalibrationVariable, Parameter
 from vio_gtsam._estimator.graph.instants import instants_at, nearest_rows
-from vio_gtsam._estimator.graph.sensor import Rows, Sensor
+from vio_gtsam._estimator.graph.sensor import ErrorRows, Sensor
 from vio_gtsam._estimator.graph.variables import Datum
 from vio_gtsam._estimator.sensors.gnss.sensor import Gnss
 from vio_gtsam._factors import keys
@@ -95,7 +95,7 @@ class SectionFixes(Sensor):
         at = self.variables.values.atVector
         return np.array([at(keys.fix_error(n)) for n in self.measurements.numbers])[self._number]
 
-    def _linearised(self) -> Rows:
+    def _linearised(self) -> ErrorRows:
         values, numbers = self.variables.values, self.measurements.numbers
         rows = nearest_rows(self.measurements, self._t_ns - self._delay_ns)
         body = instants_at(*rows, numbers, values)
@@ -112,4 +112,4 @@ class SectionFixes(Sensor):
             is_own = self._number == number
             by_variable[keys.fix_error(number)] = np.eye(3) * is_own[:, None, None]
         by_twists = fixes.by_twist[:, :, None] * body.by_keyframe(len(numbers))[:, None, :, None]
-        return Rows(fixes.error, by_twists, origin_m, by_variable, 1 / self._sigmas_m)
+        return ErrorRows(fixes.error, by_twists, origin_m, by_variable, 1 / self._sigmas_m)

@@ -23,7 +23,7 @@ from vio_gtsam._mapping.results import Loop
 from vio_gtsam._mapping.sights import LatestImages
 from vio_gtsam._mapping.storage import Map
 from vio_gtsam._mapping.world import SteadyWorld, in_frame
-from vio_gtsam.sensors import DepthImage, Rig, State
+from vio_gtsam.sensors import DepthImage, ImageFrame, Rig, State
 
 if TYPE_CHECKING:
     from vio_gtsam._mapping.fixes import Fixes, FixLog
@@ -67,13 +67,14 @@ class Mapper:
         self,
         estimate: Estimate,
         window: SlidingWindow | None,
-        images: Sequence[np.ndarray | None],
+        frame: ImageFrame | None,
         depths: Sequence[DepthImage],
     ) -> Estimate:
-        """With the frame's images. Returns the estimate with the mapper's events added."""
-        self._images.add(estimate.t_ns, images)
-        if self.depths:
-            self.depths.add(estimate.t_ns, images, depths)
+        """With its images, if it has any. Returns the estimate with the mapper's events added."""
+        if frame:
+            self._images.add(frame)
+            if self.depths:
+                self.depths.add(frame, depths)
         if not (window and estimate.is_keyframe):
             return estimate
         self._follow(window, estimate)

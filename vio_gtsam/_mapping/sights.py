@@ -11,7 +11,7 @@ from vio_gtsam._frontend.pyramid import Pyramid, build_pyramid
 from vio_gtsam._frontend.reduction import Reduction
 from vio_gtsam._mapping.descriptors import STENCIL_PX, describe
 from vio_gtsam._mapping.viewpoint import Shot, Viewpoint
-from vio_gtsam.sensors import Rig, State
+from vio_gtsam.sensors import ImageFrame, Rig, State
 
 _OLDEST_IMAGE_NS = 250_000_000  # before its keyframe
 _PAIRED_SHARE = 0.5  # of its tracks; a camera that shares more with another shows nothing new
@@ -46,10 +46,10 @@ class LatestImages:
         self._pattern_rad, self._seeks_corners = pattern_rad, seeks_corners
         self._images: dict[int, tuple[Shot, np.ndarray]] = {}
 
-    def add(self, t_ns: int, images: Sequence[np.ndarray | None]) -> None:
-        for camera, image in enumerate(images):
+    def add(self, frame: ImageFrame) -> None:
+        for camera, image in enumerate(frame.images):
             if image is not None:
-                self._images[camera] = Shot(camera, t_ns), image
+                self._images[camera] = Shot(camera, frame.t_ns), image
 
     def sights(self, rig: Rig, frames: Sequence[Frame], state: State) -> list[Sight]:
         """At the keyframe that ends the `frames`. Of a stereo pair, one camera is enough."""

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from vio_gtsam._config.dataset import DatasetSettings
+from vio_gtsam._datasets.colours import ColouredImages
 from vio_gtsam._datasets.depth import check_size, in_metres
 from vio_gtsam._datasets.images import CameraImages, PendingImage, Skipping
 from vio_gtsam._datasets.imu import converted
@@ -156,7 +157,9 @@ class FrameJoiner:
             for index, camera in enumerate(self._cameras)
         ]
         has_image = any(image is not None for image in images)
-        return [*self._depths(instant), *[ImageFrame(instant.t_ns, tuple(images))] * has_image]
+        colours = (partial(messages.colours, instant.messages.get(i)) for i in range(len(images)))
+        frame = ImageFrame(instant.t_ns, ColouredImages.of(images, [*colours]))
+        return [*self._depths(instant), *[frame] * has_image]
 
     def _depths(self, instant: ImageMessages) -> list[DepthImage]:
         index, depth = len(self._cameras), self._depth

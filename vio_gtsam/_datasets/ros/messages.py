@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from vio_gtsam._datasets.colours import decoded_rgb
 from vio_gtsam._datasets.gnss.fixes import DIFFERENTIAL_M, SINGLE_M, fix_at, sound_covariance
 from vio_gtsam._datasets.images import UnreadableImage, decode
 from vio_gtsam._datasets.wheels import speed_at
@@ -117,6 +118,20 @@ def pixels(message: Any, topic: str) -> np.ndarray:
         return cv2.cvtColor(image.reshape(len(image), -1, channels), getattr(cv2, conversion))
     except cv2.error:
         raise UnreadableImage(f"{message.encoding} cannot be {message.width} px wide") from None
+
+
+def colours(message: Any) -> np.ndarray | None:
+    """RGB, of a message whose `pixels` have been read. None unless it has 8-bit colours."""
+    import cv2
+
+    if not hasattr(message, "encoding"):
+        return decoded_rgb(bytes(message.data))
+    depth, channels, to_grey = _ENCODINGS[message.encoding]
+    if depth > 1 or to_grey is None:
+        return None
+    image = _raw_values(message, "u1", channels).reshape(message.height, -1, channels)
+    conversion = getattr(cv2, to_grey.replace("2GRAY", "2RGB"), None)  # none is from RGB
+    return image if conversion is None else cv2.cvtColor(image, conversion)
 
 
 def is_depth(message: Any, topic: str) -> bool:

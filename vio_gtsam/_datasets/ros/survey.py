@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from vio_gtsam._datasets.colours import WithColours
 from vio_gtsam._datasets.images import PendingImage, UnreadableImage, image_frames
 from vio_gtsam._datasets.imu import Readings, joined
 from vio_gtsam._datasets.ros import messages
@@ -164,4 +165,5 @@ def _images(
                 awaited.remove(arrived_ns)
                 held[arrived_ns] = item[2]
         awaited.discard(t_ns)
-        yield f"{stream.topic} at {t_ns} ns in {bag.path}", partial(pixels, held.pop(t_ns, None))
+        message, where = held.pop(t_ns, None), f"{stream.topic} at {t_ns} ns in {bag.path}"
+        yield where, WithColours(partial(pixels, message), partial(messages.colours, message))

@@ -108,9 +108,8 @@ class Driver:
             estimate = self.estimator.add_frame(seen.tracks, readings)
             if self._mapper:
                 began_s = time.perf_counter()
-                estimate = self._mapper.add(
-                    estimate, self.estimator.window, seen.images, seen.depths
-                )
+                shown = frame if isinstance(frame, ImageFrame) else None
+                estimate = self._mapper.add(estimate, self.estimator.window, shown, seen.depths)
                 seen.stage_s["mapping"] = time.perf_counter() - began_s
             self._announce(estimate)
             yield seen._replace(readings=readings), estimate
