@@ -5,7 +5,9 @@ import pytest
 from laps import error_between, lap_config, loop_errors, pose_at
 
 import vio_gtsam
+from vio_gtsam._estimator.graph.measurements import Features, Frame
 from vio_gtsam._geometry import UP, exp_so3, log_so3, transform
+from vio_gtsam._mapping.keyframes import thinned
 from vio_gtsam._pipeline.outputs.rows import as_tum
 from vio_gtsam.sensors import Trajectory
 
@@ -46,3 +48,12 @@ def test_colmap_gets_every_camera_at_its_own_instants(there_and_back):
         T_map_cam = np.vstack([image.cam_from_world().inverse().matrix(), [0, 0, 0, 1]])
         expected = T_map_body @ result.map.rig.cameras[image.camera_id - 1].T_body_cam
         assert np.less(error_between(T_map_cam, expected), [0.005, 0.1]).all()
+
+
+def test_each_camera_keeps_its_own_instants_unless_it_is_left_out():
+    seen = (Features(np.arange(3), np.zeros((3, 2)), np.zeros((3, 3))),) * 3
+    frames = [Frame(n * 25_000_000, 0, None, seen, idle=(n % 2,)) for n in range(8)]
+    kept = thinned(tuple(frames), left_out=[2])
+    steps = [[n for n, frame in enumerate(kept) if len(frame.features[c].uv_px)] for c in range(3)]
+    assert steps == [[3, 7], [2, 6], []]
+    assert all(2 in frame.idle for frame in kept)

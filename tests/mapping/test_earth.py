@@ -12,7 +12,7 @@ import vio_gtsam
 from vio_gtsam._cli.summary import summary
 from vio_gtsam._geometry import UP, exp_so3, moved, transform
 from vio_gtsam._mapping.georeference import Georeference, flattened
-from vio_gtsam._mapping.storage import load_map
+from vio_gtsam._mapping.storage import load_map, save_map
 from vio_gtsam._pipeline.run import run
 
 DRIVE = {"simulation.path": "drive", "simulation.duration_s": 20, "simulation.tracks": 40}
@@ -35,7 +35,7 @@ def off_m(folder, config):
 
 
 def test_the_refinement_follows_fixes_through_an_outage_and_a_bad_start(tmp_path):
-    config = vio_gtsam.load_config("sim", DRIVE | RTK)
+    config = vio_gtsam.load_config("sim", DRIVE | RTK | {"report.enabled": True})
     config = vio_gtsam.load_config(config, {"simulation.gnss.outage_s": [[9, 15]]})
     recording = vio_gtsam.load_recording(config)
     wrong = [replace(x, latitude_deg=x.latitude_deg + 4e-4) for x in recording.gnss[:8]]
@@ -45,6 +45,7 @@ def test_the_refinement_follows_fixes_through_an_outage_and_a_bad_start(tmp_path
     assert off_m(tmp_path, whole).max() < 0.3
     assert result.metrics["mapping"]["refined"]["ate_rmse_m"] < result.metrics["ate_rmse_m"]
     assert "georeferenced; " in summary(result)
+    assert "with its origin at 48.0000" in (tmp_path / "report.html").read_text()
     assert json.loads((tmp_path / "map/map.json").read_text())["georeferenced"] is True
     assert (load_map(tmp_path).earth.T_enu_map == result.map.earth.T_enu_map).all()
 
@@ -66,13 +67,20 @@ def test_a_rig_without_a_camera_is_refined_but_cannot_load_a_map(tmp_path):
         run(vio_gtsam.load_config(config, {"mapping.load": tmp_path}), recording=blind)
 
 
-def test_a_run_without_fixes_is_on_the_earth_by_the_map_it_is_placed_in(tmp_path):
+def test_a_loaded_map_puts_a_run_on_the_earth_and_is_checked_by_its_fixes(tmp_path):
     config = lap_config(tmp_path / "rig", RTK | {"simulation.duration_s": 5})
     vio_gtsam.run(config, out=tmp_path / "first")
     later = {"gnss.enabled": False, "mapping.load": tmp_path / "first"}
     result = vio_gtsam.run(config, later, out=tmp_path / "later")
     assert off_m(tmp_path / "later", config).max() < 0.3
     assert "georeferenced, as the loaded map is" in summary(result)
+
+    saved = load_map(tmp_path / "first")
+    north = replace(saved.earth, origin=tuple(np.add(saved.earth.origin, [1e-3, 0, 0]).tolist()))
+    save_map(replace(saved, earth=north), tmp_path / "moved")
+    result = vio_gtsam.run(config, {"mapping.load": tmp_path / "moved"})
+    assert "The fixes put the run 111 m from" in result.metrics["mapping"]["placement_doubt"]
+    assert result.map.earth.origin == north.origin
 
 
 def test_far_from_its_origin_a_map_keeps_its_heights_and_follows_north():

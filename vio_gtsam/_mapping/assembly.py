@@ -18,6 +18,7 @@ from vio_gtsam._geometry import (
     transform,
     transposed,
 )
+from vio_gtsam._mapping.georeference import flattened
 from vio_gtsam._mapping.mapper import Mapper
 from vio_gtsam._mapping.places import OwnPlace
 from vio_gtsam._mapping.refinement import Refinement, refine_or_warn
@@ -27,6 +28,7 @@ from vio_gtsam._mapping.world import in_frame
 from vio_gtsam.sensors import State, Trajectory
 
 _log = logging.getLogger("vio_gtsam")
+_RECEIVERS_APART_M, _FIX_DISTANCES = 15.0, 5.0  # by which two runs' fixes may differ
 
 
 def refined_places(places: Sequence[OwnPlace], refinement: Refinement) -> list[OwnPlace]:
@@ -79,6 +81,23 @@ def map_of(mapper: Mapper, refinement: Refinement | None) -> Map:
     return Map(keyframes, p_map_m, (*loaded.places, *places), loaded.earth or earth)
 
 
+def earth_doubt(saved: Map, refinement: Refinement | None) -> str:
+    """Warns if this run's fixes contradict the place on the Earth that a loaded map gives it."""
+    if not (saved.earth and refinement and refinement.earth) or saved.earth is refinement.earth:
+        return ""
+    p_map_m, earth = refinement.poses.T_world_body[:, :3, 3], saved.earth
+    by_fixes_m = flattened(refinement.earth.geodetic(p_map_m), earth.origin)
+    apart_m = np.hypot(*(by_fixes_m - moved(earth.T_enu_map, p_map_m))[:, :2].T).min()
+    if apart_m < _RECEIVERS_APART_M + _FIX_DISTANCES * np.median(refinement.fix_distances_m):
+        return ""
+    doubt = (
+        f"The fixes put the run {apart_m:.0f} m from its place in the loaded map. Either it is at "
+        "a place that looks like a mapped one, or the fixes of one of the runs are that far off."
+    )
+    _log.warning("%s", doubt)
+    return doubt
+
+
 def reviewed_placement(mapper: Mapper) -> str:
     """Warns of what the whole run shows of its place in the loaded map. Returns the doubt."""
     events, doubt = mapper.review_placement()
@@ -91,8 +110,11 @@ def refine_and_save(mapper: Mapper, config: Config, folder: Path) -> None:
     if not mapper.keyframes:
         raise EstimationError("There is no keyframe for a map yet; wait for a pose.")
     check_replaceable(folder)
-    _check_extends(mapper, folder, reviewed_placement(mapper))
-    save_map(map_of(mapper, refine_or_warn(mapper, config)), folder)
+    doubt = reviewed_placement(mapper)
+    refinement = refine_or_warn(mapper, config)
+    saved = map_of(mapper, refinement)
+    _check_extends(mapper, folder, doubt or earth_doubt(saved, refinement))
+    save_map(saved, folder)
 
 
 def _check_extends(mapper: Mapper, folder: Path, doubt: str) -> None:

@@ -62,17 +62,23 @@ class MapKeyframe:
         self.step_covariance = (jacobian @ joint @ jacobian.T)[FROM_ROS_ORDER]
 
 
-def thinned(frames: tuple[Frame, ...]) -> tuple[Frame, ...]:
-    """The same frames without bearings. Each camera keeps its pixels in some ten a second."""
+def thinned(frames: tuple[Frame, ...], left_out: list[int]) -> tuple[Frame, ...]:
+    """The same frames without bearings. Each camera keeps its pixels in some ten a second.
+
+    One that the odometry has `left_out` counts as idle, so that it gives no place and no loop.
+    """
     kept, next_ns = [], dict[int, int]()
     for frame in reversed(frames):
-        features = [NO_FEATURES] * len(frame.features)
+        features, idle = (
+            [NO_FEATURES] * len(frame.features),
+            tuple(sorted({*frame.idle, *left_out})),
+        )
         for camera, seen in enumerate(frame.features):
             is_apart = camera not in next_ns or next_ns[camera] - frame.t_ns >= _FRAME_PERIOD_NS
-            if is_apart and camera not in frame.idle:
+            if is_apart and camera not in idle:
                 features[camera] = replace(seen, u_cam=NO_FEATURES.u_cam)
                 next_ns[camera] = frame.t_ns
-        kept.append(replace(frame, features=tuple(features)))
+        kept.append(replace(frame, features=tuple(features), idle=idle))
     return tuple(reversed(kept))
 
 

@@ -162,7 +162,7 @@ class Mapper:
             state = self._world.state(solution.state(number))
             if first + number == len(keyframes):
                 node = self._graph.add_node(self._T_graph_steady @ state.T_world_body)
-                frames = thinned(keyframe.frames)
+                frames = thinned(keyframe.frames, window.graph.vision.left_out)
                 keyframes.append(MapKeyframe(node, len(self.graphs) - 1, frames, state))
             keyframes[first + number].state = state
             if number - 1 in solution.keyframes:

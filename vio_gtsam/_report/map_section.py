@@ -65,6 +65,9 @@ def map_section(data: RunData, result: MapResult) -> Html:
         compared = [*(aligned[path.label] for path in compared), truth]
         figures["Position error"] = add_legend(over_time({"error (m)": errors}, from_zero=True))
         table = [markup.table(Table(("Trajectory", "ATE (m)", "ATE (deg)", "Coverage"), rows))]
+    if result.earth:
+        ((north_deg, east_deg, _),) = result.earth.geodetic(np.zeros((1, 3)))
+        text += f" The map is georeferenced, with its origin at {north_deg:.6f}, {east_deg:.6f}."
     figures = {f"Odometry beside the {best} path": add_legend(from_above(compared))} | figures
     drawn = markup.figures({caption: as_svg(figure) for caption, figure in figures.items()})
     return markup.section("Map", text, *table, drawn)

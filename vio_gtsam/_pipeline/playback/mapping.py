@@ -10,7 +10,13 @@ from vio_gtsam._config.schema import Config
 from vio_gtsam._datasets.recording import Recording
 from vio_gtsam._errors import InputError
 from vio_gtsam._estimator.results import Estimate, Status
-from vio_gtsam._mapping.assembly import every_pose, keyframe_states, map_of, reviewed_placement
+from vio_gtsam._mapping.assembly import (
+    earth_doubt,
+    every_pose,
+    keyframe_states,
+    map_of,
+    reviewed_placement,
+)
 from vio_gtsam._mapping.cloud import fused
 from vio_gtsam._mapping.depth_views import DepthViews
 from vio_gtsam._mapping.mapper import Mapper
@@ -133,6 +139,8 @@ class RunMapping:
         elif self._config.gnss.enabled and not saved.earth:
             why = "no fix placed the run on the Earth" if self.refinement else "it is not refined"
             _log.warning("The map is not georeferenced, as %s.", why)
+        if doubt := earth_doubt(saved, self.refinement):
+            figures["placement_doubt"] = doubt
         mapped = result.map and replace(result.map, earth=saved.earth)
         return _with_figures(replace(result, map=mapped), figures)
 

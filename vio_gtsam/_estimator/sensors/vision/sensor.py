@@ -57,6 +57,11 @@ class Vision(Sensor):
         """How far the scene may be."""
         return 1 / self.inverse_depth if self.inverse_depth else _FARTHEST_SCENE_M
 
+    @property
+    def left_out(self) -> list[int]:
+        """The cameras that disagree with the others."""
+        return np.flatnonzero(self._roll_call.left_out).tolist()
+
     def calibration(self) -> list[CalibrationVariable]:
         return [*camera_variables(self.variables.rig, self.cameras.lenses, self.settings)]
 
