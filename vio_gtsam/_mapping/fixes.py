@@ -49,10 +49,14 @@ class FixLog:
         self._noted: dict[int, _Noted] = {}  # by stamp
         self._poses: dict[int, tuple[int, EarthPose]] = {}  # by keyframe index, with their eras
         self._era = self._keyframes = 0
+        self._inflation = np.zeros(3)  # the most that the receiver's sigmas have needed
+        self._is_doubted = False  # it has never been as good as it says
 
     def note(self, graph: Graph, estimate: Estimate, keyframes: Sequence[MapKeyframe]) -> None:
         """After each update."""
         errors = next(sensor.errors for sensor in graph.aids if isinstance(sensor, Gnss))
+        self._inflation = np.maximum(self._inflation, errors.inflation)
+        self._is_doubted = errors.is_doubted
         self._era += any(event.kind == "fixes" for event in estimate.events)
         for keyframe in keyframes[self._keyframes :]:
             readings = (reading for frame in keyframe.frames for reading in frame.readings)
@@ -84,11 +88,14 @@ class FixLog:
         first = next(iter(poses.values()))
         origin = first.latitude_deg, first.longitude_deg, first.altitude_m
         T_map_body, T_enu_map = _following(poses, origin, keyframes, graph, tied)
+        lasting_m = np.array([each.lasting_m for each in noted])
+        if self._is_doubted:  # then it was probably as bad before that showed
+            lasting_m = self._inflation * [stated_sigmas_m(each.fix) for each in noted]
         return Fixes(
             np.array([each.fix.t_ns for each in noted]),
             flattened(_geodetic([each.fix for each in noted]), origin),
             np.array([each.white_m for each in noted]),
-            np.array([each.lasting_m for each in noted]),
+            lasting_m,
             np.array([bool(each.is_used) for each in noted]),
             Georeference(origin, T_enu_map),
             T_map_body,
