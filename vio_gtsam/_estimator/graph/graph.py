@@ -79,7 +79,7 @@ class Graph:
 
     def review_calibration(self, covariance: Covariance) -> bool:
         """Returns whether its priors have changed."""
-        self.calibration.weigh(self.vision.tracks.total, not self.vision.tracks_slide)
+        self.calibration.weigh(self.vision.tracks.total, self.vision.has_white_errors)
         return self.calibration.review(covariance)
 
     def attitudes(self) -> np.ndarray:

@@ -24,6 +24,7 @@ _CAMERA_PARTS = "readout", "intrinsics"
 # A real lens and real tracks err in patterns that mimic small calibration errors, however many
 # frames there are. So a long record counts for little against a camera that seems well calibrated.
 _CAUTIOUS_WEIGHT, _CREDIBLE_OBSERVATIONS = 0.05, 2000
+_INDEPENDENT_WEIGHT = 0.25  # where the tracks show no such pattern
 
 
 class CalibrationPriors:
@@ -43,6 +44,7 @@ class CalibrationPriors:
         self.factors: list[gtsam.NonlinearFactor] = []
         self._held_keys: list[int] = []
         self._weight, self._error_weight, self._reviews = 1.0, _CAUTIOUS_WEIGHT, -1
+        self._is_late = False
 
     @property
     def keys(self) -> list[int]:
@@ -64,13 +66,15 @@ class CalibrationPriors:
 
     def weigh(self, observations: int, are_independent: bool) -> None:
         """Say how many observations the evidence rests on, and whether their errors are new."""
-        self._weight = max(_CAUTIOUS_WEIGHT, 1 / (1 + observations / _CREDIBLE_OBSERVATIONS))
+        weight = 1 / (1 + observations / _CREDIBLE_OBSERVATIONS)
+        self._is_late = weight < _CAUTIOUS_WEIGHT
+        self._weight = max(weight, _INDEPENDENT_WEIGHT if are_independent else _CAUTIOUS_WEIGHT)
         self._error_weight = 1.0 if are_independent and not self.is_in_doubt else _CAUTIOUS_WEIGHT
 
     def review(self, covariance: Covariance) -> bool:
         """Choose the priors that make the data likeliest. Returns whether they have changed."""
         self._reviews += 1
-        if self._weight == _CAUTIOUS_WEIGHT and self._reviews % _LATE_REVIEWS_APART:
+        if self._is_late and self._reviews % _LATE_REVIEWS_APART:
             return False
         data = _Likelihood(self._parts, self._variables.values, covariance, self._applied)
         before, open_keys = self.rough, [p.key for p in self._parts if p.estimate == "auto"]

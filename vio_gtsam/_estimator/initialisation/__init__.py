@@ -81,7 +81,7 @@ class Initialiser:
         self.rig = self._rough.corrected(self.rig, self._imu.samples, newest)
         start = None
         if self.rig.time_offset_s == self._placed_at_s:
-            start = dynamic_start(self.rig, self._settings, self._segments)
+            start = dynamic_start(self.rig, self._settings, self._segments, waited_s)
             # The frames' poses reach only so far from where they were placed.
             offset_s = float(start.graph.variables.time_offset_s(newest.t_ns))
             if abs(offset_s - self._placed_at_s) < _RETIMED_ABOVE_S or is_late:

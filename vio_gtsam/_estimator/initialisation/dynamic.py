@@ -29,11 +29,14 @@ from vio_gtsam.sensors import Rig
 MIN_KEYFRAMES = 5  # fewer leave scale undetermined, or nothing over to check it with
 _MIN_SPAN_S = 1.1
 _MAX_REMAINING_CHI2 = 100.0
+_STRICT_S, _STRICT_SHARE = (3.6, 8.0), 0.5  # the limit on the speed's sigma eases in this time
 _HOVER_PARALLAX_PX = 3.0
 _MIN_INLIER_SHARE, _CONVINCING_INLIER_SHARE = 0.55, 0.8
 
 
-def dynamic_start(rig: Rig, settings: EstimatorSettings, segments: list[Segment]) -> Start:
+def dynamic_start(
+    rig: Rig, settings: EstimatorSettings, segments: list[Segment], waited_s: float
+) -> Start:
     span_s = (segments[-1][-1].t_ns - segments[0][-1].t_ns) * 1e-9
     if len(segments) < MIN_KEYFRAMES:
         raise NotYetError(f"{MIN_KEYFRAMES} keyframes (there are {len(segments)})")
@@ -51,9 +54,9 @@ def dynamic_start(rig: Rig, settings: EstimatorSettings, segments: list[Segment]
     covariance = graph.calibration.with_held_parts(adjusted.model.covariance())
     pose, velocity, _ = keys.state(graph.newest.number)
     velocity_sigma, level_axes = largest_sigma(covariance.of(velocity)), graph.attitudes()[-1, :2]
-    limit_m_s = graph.imu.velocity_sigma_limit_m_s(
-        limits.max_velocity_sigma_m_s, limits.max_scale_sigma
-    )
+    # Of many tries, the first to pass has flattered its sigma. At speed that costs metres.
+    share = limits.max_scale_sigma * np.interp(waited_s, _STRICT_S, (_STRICT_SHARE, 1.0))
+    limit_m_s = graph.imu.velocity_sigma_limit_m_s(limits.max_velocity_sigma_m_s, share)
     _require("velocity", velocity_sigma, limit_m_s, " m/s")
     tilt_sigma = largest_sigma(level_axes @ covariance.of(pose)[:3, :3] @ level_axes.T)
     _require("tilt", tilt_sigma, limits.max_tilt_sigma_rad, " rad")

@@ -26,6 +26,7 @@ _FIRST_INVERSE_DEPTH = 0.25  # 1/m, until the scene has shown its own
 _FARTHEST_SCENE_M = 100.0
 _LEAST_NOISE_SHARE, _MAX_NOISE_INFLATION = 0.2, 4.0  # of the stated noise
 _SLIDING = 3.0  # the error of a fine track over its residual
+_WHITE_SHARE = 0.9  # of the residual, that is new in each frame
 _MAX_MISFIT = 1.5  # above this the prediction is too far off to gate or marginalise on
 _STALLED_SHARE = 0.9  # of the misfit before an iteration
 _GOOD_INLIER_SHARE = 0.6
@@ -45,6 +46,7 @@ class Vision(Sensor):
         self.cameras, self.tracks, self.slam = Cameras(variables), Tracks(), SlamLandmarks()
         self.noise_px, self.inliers = settings.landmarks.sigma_px, 0
         self.tracks_slide = True  # unless their errors are new in every frame
+        self.has_white_errors = False  # likewise, or nearly
         self.inverse_depth: float | None = None  # the typical one, once the scene has shown it
         self.tested: TrackFit | None = None  # what the factors are made from
         self._is_batched = settings.factors.visual == "vins_batched"
@@ -183,6 +185,7 @@ class Vision(Sensor):
         if not fit.usable.any():
             return
         self.tracks_slide = fit.jitter_px < fit.residual_px
+        self.has_white_errors = fit.jitter_px > _WHITE_SHARE * fit.residual_px
         stated_px = self.settings.landmarks.sigma_px
         fine_px = min(max(_SLIDING * fit.residual_px, _LEAST_NOISE_SHARE * stated_px), stated_px)
         self.noise_px = min(max(fit.jitter_px, fine_px), _MAX_NOISE_INFLATION * stated_px)
