@@ -14,11 +14,13 @@ import os
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import yaml
 from recordings import INTERPOLATED, errors_m, nees, world_errors
+from scipy.spatial.transform import Rotation, Slerp
 from scipy.stats import gmean
 
 import vio_gtsam
@@ -33,6 +35,7 @@ STARTS_S = {
     "phone_house": (0, 1, 2),
 }
 PAIRS = "euroc_mh01_stereo", "kitti07_tracks", "kitti00_stereo"
+TILTED = "kitti07_tracks", "kitti00_stereo"  # their truth is in the frame of its first pose
 CAMERAS = {"both": [0, 1], "left": [0], "right": [1]}
 LATER_STARTS_LAST_S = 40  # so that the starts of a long recording do not all end alike
 GOOD_OUTCOMES = "completed", "recovered"
@@ -65,6 +68,21 @@ def cases(folder, names, cache, every):
                 yield row, start_s, folder / name, source, settings | span | INTERPOLATED
 
 
+def levelled(recording):
+    """Its ground truth, turned so that the gravity which its IMU feels points along z."""
+    truth, imu = recording.groundtruth, recording.imu
+    t_s, T = (truth.t_ns - truth.t_ns[0]) / 1e9, truth.T_world_body
+    imu_s = (imu.t_ns - truth.t_ns[0]) / 1e9 - recording.rig.time_offset_s
+    grid_s = np.arange(max(imu_s[0], 0), min(imu_s[-1], t_s[-1]), 0.01)
+    felt = np.transpose([np.interp(grid_s, imu_s, axis) for axis in imu.accel_m_s2.T])
+    felt = Slerp(t_s, Rotation.from_matrix(T[:, :3, :3]))(grid_s).apply(felt)
+    p_m = np.transpose([np.interp(grid_s, t_s, axis) for axis in T[:, :3, 3].T])
+    half_gravity = np.polyfit(grid_s, felt.cumsum(0).cumsum(0) * 0.01**2 - p_m, 2)[0]
+    turn = np.eye(4)
+    turn[:3, :3] = Rotation.align_vectors([0, 0, 1], half_gravity)[0].as_matrix()
+    return replace(truth, T_world_body=turn @ T)
+
+
 def scored(recording, source, settings):
     """The figures of one run, or None if it gave no trajectory."""
     began_s = time.process_time()
@@ -83,6 +101,8 @@ def scored(recording, source, settings):
     }
     if result.groundtruth is None:
         return run
+    if recording.name in TILTED:
+        result = replace(result, groundtruth=levelled(vio_gtsam.load_recording(source)))
     error_m = world_errors(result)[1]
     variances = result.covariance[:, :3, :3].diagonal(axis1=1, axis2=2)
     return run | {

@@ -57,6 +57,7 @@ class CalibrationVariable:
     # given, and with `auto` the data choose between the two priors.
     good_sigmas: Any = None
     estimate: Literal["auto"] | bool = True
+    play: float = 0.0  # the share of the good sigmas by which it may move even while it is held
     title: str = ""  # what it is called in a sentence
     setting: str = ""  # the key under `calibration` that sets `estimate`
 

@@ -128,7 +128,8 @@ class CalibrationPriors:
 
     def _apply(self) -> None:
         sigmas = {
-            each.key: _sigmas(each, self.rough) * (_HELD_SHARE if self._is_held(each) else 1.0)
+            each.key: _sigmas(each, self.rough)
+            * (max(each.play, _HELD_SHARE) if self._is_held(each) else 1.0)
             for each in self.variables
         }
         self.factors = [each.prior(sigmas[each.key]) for each in self.variables]

@@ -27,7 +27,7 @@ _EXTRINSIC, _UNKNOWN_EXTRINSIC = np.repeat([1e-3, 3e-3], 3), np.repeat([0.05, 0.
 _STEREO, _ROUGH_STEREO = np.repeat([4e-4, 2e-4], 3), np.repeat([1e-2, 2e-3], 3)
 _ROUGH_BASELINE = 0.1  # as a share of its length
 STEREO_COSINE = 0.9  # of the angle between the axes of two cameras that form a pair
-_LENS_PX = 0.3
+_LENS_PX, _LENS_PLAY = 0.3, 0.3
 _READOUT_S, _STATED_READOUT_S = 1e-4, 1e-3
 _DRIFT = 1e-5
 _HELD_OFFSET_S, _ROUGH_OFFSET_S, _SYNCHRONISED_S = 1e-3, 0.1, 5e-5
@@ -51,7 +51,7 @@ def camera_variables(
             yield _ClockDrift.of(settings)
         yield _Readout.of(rig, camera, settings)
         yield _Extrinsic.of(rig, camera, settings)
-        yield _Intrinsics.of(lens, camera, settings)
+        yield _Intrinsics.of(lens, camera, settings, len(lenses) == 1)
 
 
 @dataclass(kw_only=True)
@@ -257,15 +257,23 @@ class _Readout(_CameraPart):
 
 class _Intrinsics(_CameraPart):
     @classmethod
-    def of(cls, lens: Lens, camera: int, settings: EstimatorSettings) -> "_Intrinsics":
+    def of(
+        cls, lens: Lens, camera: int, settings: EstimatorSettings, is_alone: bool
+    ) -> "_Intrinsics":
+        """No real lens is just as calibrated, and for one camera the rest shows as a scale drift.
+
+        So its lens has a little play. That of a pair's would spoil the disparities.
+        """
         can_change = _batched(settings) and is_adjustable(lens.given)
+        estimate = can_change and settings.calibration.estimate_intrinsics
         return cls(
             "intrinsics",
             np.zeros(len(lens.px_per_unit)),
             settings.priors.intrinsics_px / lens.px_per_unit,
             key=keys.lens(camera),
             good_sigmas=_LENS_PX * reduction_factor(lens.given.size_px) / lens.px_per_unit,
-            estimate=can_change and settings.calibration.estimate_intrinsics,
+            estimate=estimate,
+            play=_LENS_PLAY * bool(estimate and is_alone),
             title=_titled("intrinsics", camera),
             setting="estimate_intrinsics",
             camera=camera,
