@@ -1,5 +1,6 @@
 """Finding the first states: at rest, in motion, or from ground truth."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 from vio_gtsam._config.estimator import EstimatorSettings
@@ -95,8 +96,7 @@ class Initialiser:
         if not self._rough:
             raise NotYetError("a camera, fixes or wheel speeds")
         if frame.lead != self._rough.camera:
-            self._rough = RoughCalibration(self.rig, self._settings, frame.lead)
-            self._segments, self._latest = [], []
+            self._follow(frame.lead)
         self._latest.append(frame)
         self._rough.add(frame)
         if self.rig.time_offset_s != self._placed_at_s:
@@ -119,6 +119,16 @@ class Initialiser:
         recent = sum(frame.t_ns - segment[-1].t_ns <= self._memory_s * 1e9 for segment in segments)
         self._segments, self._latest = segments[-max(recent + 1, MIN_KEYFRAMES) :], []
         return True
+
+    def _follow(self, lead: int) -> None:
+        """Gather the frames anew, as if this camera had led all along."""
+        frames = [frame for segment in (*self._segments, self._latest) for frame in segment]
+        self._rough = RoughCalibration(self.rig, self._settings, lead)
+        self._segments, self._latest, tracks = [], [], 0
+        for frame in frames:
+            tracks = tracks if lead in frame.idle else len(frame.features[lead].track_id)
+            with suppress(NotYetError):
+                self._is_keyframe(replace(frame, lead=lead, lead_tracks=tracks))
 
     def _retime(self) -> None:
         """Place the frames on the IMU's clock anew. Those that it does not cover are dropped."""

@@ -153,6 +153,7 @@ class Vision(Sensor):
         self.learn_depth(fit)
 
         keyframe = self.measurements.keyframes[-1]
+        had_inliers = self.inliers >= MIN_TRACKS
         judged, self.inliers, news = self._roll_call.review(keyframe, fit)
         agrees = self.inliers >= MIN_INLIER_SHARE * judged
         is_alone = not self.measurements.guides - {self.name}
@@ -165,7 +166,9 @@ class Vision(Sensor):
                 f"only {self.inliers} of {judged} tracks agree with the IMU "
                 f"({MIN_INLIER_SHARE:.0%} needed), and so for {_DISAGREEMENT_S:g} s"
             )
-        is_young = len(self.measurements.numbers) < 3  # no track can be long enough to be judged
+        # No track can be long enough to be judged: at a start, or when all have just been renewed.
+        is_renewed = had_inliers and judged < MIN_TRACKS <= keyframe.frame.tracks
+        is_young = len(self.measurements.numbers) < 3 or is_renewed
         return Evidence(
             guides=is_young or (agrees and self.inliers >= MIN_TRACKS),
             misfit="Many tracks disagree with the IMU"
