@@ -1,6 +1,8 @@
 """IncrementalFixedLagSmoother, told outright what to marginalise."""
 
 import gtsam
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dtrtri
 
 from vio_gtsam._estimator.graph.variables import Covariance
 from vio_gtsam._factors import keys
@@ -38,10 +40,21 @@ class Smoother:
         return self._smoother.getLinearizationPoint()
 
     def covariance(self, variables: list[int]) -> Covariance:
-        joint = self._smoother.getISAM2().jointMarginalCovariance(variables)
+        """LAPACK takes half the time of GTSAM's marginals, but it is no more exact than Cholesky."""
         point = self.linearisation_point
-        about = point.extract([*filter(keys.is_extrinsic, variables)])
-        return Covariance(joint.fullMatrix(), keys.columns(variables, point), about)
+        sizes = point.dims()
+        columns = keys.stacked(variables, sizes)
+        if not self._qr_updates_left:
+            # With the wanted variables last, the factor's corner is that of their information.
+            order = gtsam.Ordering([*(key for key in sizes if key not in columns), *variables])
+            information = self.factors.linearize(point).augmentedHessian(order)[:-1, :-1]
+            lower, failed = dpotrf(information, lower=True, clean=False)
+            if not failed:
+                size = columns[variables[-1]].stop
+                inverse = dtrtri(np.tril(lower[-size:, -size:]), lower=True)[0]
+                return Covariance(inverse.T @ inverse, columns)
+        joint = self._smoother.getISAM2().jointMarginalCovariance(variables)
+        return Covariance(joint.fullMatrix(), columns)
 
     def update(
         self,
