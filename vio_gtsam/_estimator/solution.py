@@ -2,19 +2,31 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import gtsam
 import numpy as np
 
 from vio_gtsam._estimator.graph.graph import Graph
 from vio_gtsam._estimator.graph.measurements import Frame, Keyframe
-from vio_gtsam._estimator.graph.variables import Covariance, Datum
+from vio_gtsam._estimator.graph.variables import Covariance, Datum, TangentPlane
 from vio_gtsam._estimator.results import EarthPose, Estimate, Landmarks, Status
 from vio_gtsam._estimator.sensors.imu.preintegration import Preintegration
 from vio_gtsam._estimator.sensors.imu.propagation import in_ros_order
 from vio_gtsam._factors import keys
 from vio_gtsam._factors.priors import nullspace
+from vio_gtsam._factors.vectors import (
+    column_of,
+    columns_of,
+    composed,
+    plus,
+    scaled,
+    set_column,
+    turned,
+    vector_of,
+)
 from vio_gtsam._geometry import moved
+from vio_gtsam._jit import kernel
 from vio_gtsam.sensors import State
 
 _STILL = np.zeros(3)
@@ -37,6 +49,16 @@ class FinishedKeyframe:
 Listener = Callable[[FinishedKeyframe], None]
 
 
+class _Carried(NamedTuple):
+    """A pose that the IMU has carried on from the newest keyframe, as GTSAM predicts it."""
+
+    T_local_body: np.ndarray
+    by_motion: np.ndarray  # (9, 9)
+    by_bias: np.ndarray  # (9, 6)
+    noise: np.ndarray  # (15, 15)
+    R_local_keyframe: np.ndarray
+
+
 class _FromDatum:
     """The window as it is seen from a datum."""
 
@@ -46,22 +68,62 @@ class _FromDatum:
         """`covariance` (19, 19) is of the newest state and the datum."""
         self.T_datum_local, self.covariance = datum.T_datum_local(values), covariance
         self.T_datum_local[:3, 3] += lag_m
-        self._by_lag = np.outer(lag_m, lag_m)
-        self._pivot_m, self._tied = datum.pivot_m(values), datum.tied
+        self._pivot_m, self._tied, self._lag_m = datum.pivot_m(values), datum.tied, lag_m
 
     def by_datum(self, T_local_body: np.ndarray, v_local: np.ndarray = _STILL) -> np.ndarray:
         """(9, 4) of a pose's tangent and a velocity."""
         return -nullspace(T_local_body, v_local, self._pivot_m) * self._tied
 
-    def pose_covariance(
-        self, T_local_body: np.ndarray, by_state: np.ndarray, added: np.ndarray
-    ) -> np.ndarray:
-        """(6, 6) in ROS order, of a pose that follows the newest state by `by_state` (6, 15)."""
-        jacobian = np.concatenate([by_state, self.by_datum(T_local_body)[:6]], axis=1)
-        in_body = jacobian @ self.covariance @ jacobian.T + added
-        covariance = in_ros_order(in_body, self.T_datum_local @ T_local_body)
-        covariance[:3, :3] += self._by_lag
-        return covariance
+    def pose_covariance(self, carried: _Carried) -> np.ndarray:
+        """(6, 6) in ROS order."""
+        datum = self.T_datum_local, self._pivot_m, self._tied, self._lag_m
+        return _pose_covariance(*carried, *datum, self.covariance)
+
+
+@kernel
+def _pose_covariance(
+    T_local_body: np.ndarray,
+    by_motion: np.ndarray,
+    by_bias: np.ndarray,
+    noise: np.ndarray,
+    R_local_keyframe: np.ndarray,
+    T_datum_local: np.ndarray,
+    pivot_m: np.ndarray,
+    tied: np.ndarray,
+    lag_m: np.ndarray,
+    covariance: np.ndarray,
+) -> np.ndarray:
+    """The Jacobian's columns are of the state (15), the datum (4) and the IMU's noise (6)."""
+    R_datum_local, keyframe_axes = columns_of(T_datum_local), columns_of(R_local_keyframe)
+    axes, J = composed(R_datum_local, columns_of(T_local_body)), np.zeros((6, 25))
+    for part in 0, 3:  # a tangent has the rotation first, and ROS has it second
+        for k in range(6):
+            set_column(J, 3 - part, k, turned(axes, column_of(by_motion, part, k)))
+            set_column(J, 3 - part, 9 + k, turned(axes, column_of(by_bias, part, k)))
+        by_body_velocity = columns_of(by_motion[part:, 6:])  # as a NavState's tangent has it
+        for k in range(3):
+            in_body = keyframe_axes[0][k], keyframe_axes[1][k], keyframe_axes[2][k]
+            set_column(J, 3 - part, 6 + k, turned(axes, turned(by_body_velocity, in_body)))
+            set_column(J, 3 - part, 19 + part + k, axes[k])
+    lever_m = turned(
+        R_datum_local, plus(column_of(T_local_body, 0, 3), -1.0, vector_of(pivot_m, 0))
+    )
+    J[0, 15], J[1, 15], J[5, 15] = lever_m[1] * tied[0], -lever_m[0] * tied[0], -1.0 * tied[0]
+    for k in range(3):
+        set_column(J, 0, 16 + k, scaled(-1.0 * tied[1 + k], R_datum_local[k]))
+
+    result = np.zeros((6, 6))
+    for row in range(6):
+        for k in range(25):
+            weighted = 0.0
+            for m in range(19) if k < 19 else range(19, 25):
+                weighted += J[row, m] * (covariance[k, m] if k < 19 else noise[k - 19, m - 19])
+            for column in range(row + 1):
+                result[row, column] += weighted * J[column, k]
+        for column in range(row + 1):
+            result[row, column] += lag_m[row] * lag_m[column] if row < 3 else 0.0
+            result[column, row] = result[row, column]
+    return result
 
 
 class Solution:
@@ -80,8 +142,11 @@ class Solution:
             joint = covariance.of(*keys.state(newest), datum.key)
             return _FromDatum(datum, self.values, joint, lag_m)
 
-        earths = (earth for sensor in graph.sensors if (earth := sensor.earth()))
-        self._world, self._earth = view(world, lag_m), next(((e, view(e)) for e in earths), None)
+        self._R_local_body, self._world = self._motion.attitude().matrix(), view(world, lag_m)
+        self._earth: tuple[TangentPlane, _FromDatum] | None = None
+        for earth in filter(None, (sensor.earth() for sensor in graph.sensors)):
+            seen = view(earth)
+            self._earth = earth.plane_at(moved(seen.T_datum_local, self._motion.position())), seen
         self.T_world_local = self._world.T_datum_local
 
     def state(self, number: int) -> State:
@@ -100,20 +165,17 @@ class Solution:
         """The IMU carries the newest keyframe on to the frame."""
         by_motion, by_bias = np.zeros((9, 9), order="F"), np.zeros((9, 6), order="F")
         motion = preintegration.pim.predict(self._motion, self._bias, by_motion, by_bias)
-        # A NavState's tangent has the velocity in body axes.
-        by_velocity = by_motion[:6, 6:] @ self._motion.attitude().matrix().T
-        by_state = np.concatenate([by_motion[:6, :6], by_velocity, by_bias[:6]], axis=1)
-        pose = motion.pose().matrix(), by_state, preintegration.pim.residualCovariance()[:6, :6]
-        earth = None
+        T_local_body, noise = motion.pose().matrix(), preintegration.pim.residualCovariance()
+        carried, earth = _Carried(T_local_body, by_motion, by_bias, noise, self._R_local_body), None
         if self._earth:
-            datum, view = self._earth
-            T, covariance = view.T_datum_local @ pose[0], view.pose_covariance(*pose)
-            earth = EarthPose(*datum.geodetic(T[:3, 3]), T[:3, :3], covariance[:3, :3])
+            tangent, view = self._earth
+            T, covariance = view.T_datum_local @ T_local_body, view.pose_covariance(carried)
+            earth = EarthPose(*tangent.geodetic(T[:3, 3]), T[:3, :3], covariance[:3, :3])
         return Estimate(
             frame.t_ns,
             status,
             self._in_world(frame.t_ns, motion, self._bias),
-            self._world.pose_covariance(*pose),
+            self._world.pose_covariance(carried),
             tracks=frame.tracks,
             inliers=self._inliers,
             earth=earth,

@@ -1,5 +1,6 @@
 """Which stretches of a run to trust, and whether to trust the whole. It needs no ground truth."""
 
+import math
 from collections import Counter, defaultdict, deque
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -101,7 +102,7 @@ class Verdict:
             return ""
         self.losses += any(event.kind == "lost" for event in estimate.events)
         step_s = (estimate.t_ns - before.t_ns) * 1e-9 if before else 0.0
-        speed_m_s = float(np.linalg.norm(estimate.state.v_world_m_s))
+        speed_m_s = math.hypot(*estimate.state.v_world_m_s.tolist())
         misfit = self._recent_misfit()
         sigma_m_s = max(self._speed_sigma_m_s, _MISFIT_SHARE * speed_m_s * bool(misfit))
         is_vague = sigma_m_s > max(_SURE_M_S, _SURE_SHARE * speed_m_s)

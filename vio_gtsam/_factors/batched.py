@@ -14,7 +14,9 @@ import numpy as np
 
 from vio_gtsam._factors import keys
 from vio_gtsam._factors.adapters import Linearisation, custom_factor, unit_noise
-from vio_gtsam._geometry import adjoint, rotated, transposed
+from vio_gtsam._factors.vectors import axes_of, column_of, cross, plus, set_column, vector_of
+from vio_gtsam._geometry import rotated, transposed
+from vio_gtsam._jit import kernel
 
 # GTSAM multiplies out a factor's zeros too; small groups waste few of them and few callbacks.
 _LANDMARKS_PER_FACTOR = 12
@@ -48,10 +50,10 @@ class TwistChart:
 
         With a `piece` for each of them, the factors keep the scale free too.
         """
-        self._keys, self._columns = variables, keys.columns(variables, latest).values()
+        self._keys, self._latest = variables, latest.extract(variables)
+        self._columns = keys.columns(variables, self._latest).values()
         self._poses = [key for key in variables if keys.is_pose(key)]
-        self._vectors = [key for key in variables[len(self._poses) :] if not keys.is_extrinsic(key)]
-        self._latest, self._origin_m, self._piece, self._fej = latest, origin_m, piece, fej
+        self._origin_m, self._piece, self._fej = origin_m, piece, fej
         self._cached: tuple[bytes, np.ndarray] = (b"", np.empty(0))
 
     def pose_factor(self, rows: np.ndarray) -> gtsam.NonlinearFactor:
@@ -84,30 +86,38 @@ class TwistChart:
         return custom_factor(self._keys + landmarks, unit_noise(3 * count), residual)
 
     def _in_tangents(self, rows: np.ndarray, first: gtsam.Values) -> Linearisation:
-        columns = (self._from_tangents(first).T @ rows.T).T  # Fortran order, as Eigen stores it
-        return columns[:, -1], [columns[:, part] for part in self._columns]
+        step = first.extract(self._keys).localCoordinates(self._latest).vector(self._keys)
+        if step.tobytes() != self._cached[0]:
+            self._cached = step.tobytes(), self._twists_by_tangents(first)
+        by_tangents, columns = self._cached[1], np.array(rows[:, :-1], order="F")  # as in Eigen
+        size = len(by_tangents)
+        np.matmul(by_tangents.T, rows[:, :size].T, out=columns.T[:size])
+        return rows[:, -1] - columns @ step, [columns[:, part] for part in self._columns]
 
-    def _from_tangents(self, first: gtsam.Values) -> np.ndarray:
-        """The square matrix from (tangent step at `first`, 1) to (twists, other steps, 1)."""
-        signature = gtsam.utilities.extractPose3(first).tobytes()
-        signature += b"".join(first.atVector(key).tobytes() for key in self._vectors)
-        if signature != self._cached[0]:
-            T_first = keys.matrices(first, self._poses)
-            T = T_first if self._fej else keys.matrices(self._latest, self._poses)
-            step = np.concatenate([keys.difference(key, first, self._latest) for key in self._keys])
-            matrix = np.eye(len(step) + 1)
-            index = np.arange(6 * len(T)).reshape(-1, 6)
-            blocks = adjoint(T[:, :3, :3], T[:, :3, 3] - self._origin_m)
-            blocks[:, 3:, 3:] = T_first[:, :3, :3]  # position steps along these axes in any case
-            matrix[index[:, :, None], index[:, None, :]] = blocks
-            if self._fej and self._piece is not None:
-                # Growing the first estimates must look like growing the latest ones.
-                p_first, translations = T_first[:, :3, 3], index[:, 3:].ravel()
-                moved_m = keys.matrices(self._latest, self._poses)[:, :3, 3] - p_first
-                growth = rotated(
-                    transposed(T_first[:, :3, :3]), growth_by_position(p_first, self._piece)
-                )
-                matrix[np.ix_(translations, translations)] += np.outer(moved_m, growth)
-            matrix[:-1, -1] = -matrix[:-1, :-1] @ step
-            self._cached = (signature, matrix)
-        return self._cached[1]
+    def _twists_by_tangents(self, first: gtsam.Values) -> np.ndarray:
+        """The square matrix from the poses' tangent steps at `first` to their twists."""
+        T_first = keys.matrices(first, self._poses).reshape(-1, 4, 4)
+        T = T_first if self._fej else keys.matrices(self._latest, self._poses).reshape(-1, 4, 4)
+        matrix = _adjoints(T, T_first, self._origin_m)
+        if self._fej and self._piece is not None:
+            # Growing the first estimates must look like growing the latest ones.
+            p_first, translations = T_first[:, :3, 3], np.arange(len(matrix)) % 6 >= 3
+            moved_m = keys.matrices(self._latest, self._poses)[:, :3, 3] - p_first
+            growth = rotated(
+                transposed(T_first[:, :3, :3]), growth_by_position(p_first, self._piece)
+            )
+            matrix[np.ix_(translations, translations)] += np.outer(moved_m, growth)
+        return matrix
+
+
+@kernel
+def _adjoints(T: np.ndarray, T_first: np.ndarray, origin_m: np.ndarray) -> np.ndarray:
+    """Of K poses, on a diagonal. A position steps along its first estimate's axes in any case."""
+    matrix = np.zeros((6 * len(T), 6 * len(T)))
+    for k in range(len(T)):
+        axes, p = axes_of(T, k), plus(column_of(T[k], 0, 3), -1.0, vector_of(origin_m, 0))
+        for axis in range(3):
+            set_column(matrix, 6 * k, 6 * k + axis, axes[axis])
+            set_column(matrix, 6 * k + 3, 6 * k + axis, cross(p, axes[axis]))
+            set_column(matrix, 6 * k + 3, 6 * k + 3 + axis, axes_of(T_first, k)[axis])
+    return matrix

@@ -1,6 +1,7 @@
 """The names of the graph's variables."""
 
 from collections.abc import Iterable
+from itertools import accumulate
 
 import gtsam
 import numpy as np
@@ -84,7 +85,7 @@ def columns(variables: list[int], values: gtsam.Values) -> dict[int, slice]:
 
 
 def stacked(variables: list[int], dimensions: dict[int, int]) -> dict[int, slice]:
-    edges = np.cumsum([0, *(dimensions[key] for key in variables)]).tolist()
+    edges = [0, *accumulate(map(dimensions.__getitem__, variables))]
     return dict(zip(variables, map(slice, edges, edges[1:]), strict=False))
 
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from vio_gtsam._jit import kernel
+from vio_gtsam._jit import kernel, subkernel
 
+Pinhole = tuple[float, float, float, float]
 _MAX_ITERATIONS = 50
 _TOLERANCE = 1e-12
 
@@ -46,6 +47,43 @@ class Distortion:
         """(n, 2) -> (n, 2)."""
         return _map_points(np.ascontiguousarray(xy), self._k, self._p, self._max_r2, True)
 
+    def pinhole_pixels(self, p_cam: np.ndarray, fx_fy_cx_cy: Pinhole) -> np.ndarray:
+        """(n, 3) -> (n, 2), in one pass, since every frame needs it."""
+        return _pixels(
+            np.ascontiguousarray(p_cam, float), fx_fy_cx_cy, self._k, self._p, self._max_r2
+        )
+
+    def pinhole_bearings(self, uv_px: np.ndarray, fx_fy_cx_cy: Pinhole) -> np.ndarray:
+        """(n, 2) -> (n, 3), likewise."""
+        return _bearings(
+            np.ascontiguousarray(uv_px, float), fx_fy_cx_cy, self._k, self._p, self._max_r2
+        )
+
+
+@kernel
+def _pixels(
+    p_cam: np.ndarray, pinhole: Pinhole, k: np.ndarray, p: np.ndarray, max_r2: float
+) -> np.ndarray:
+    (fx, fy, cx, cy), uv_px = pinhole, np.empty((len(p_cam), 2))
+    for i in range(len(p_cam)):
+        x, y = p_cam[i, 0] / p_cam[i, 2], p_cam[i, 1] / p_cam[i, 2]
+        holds = p_cam[i, 2] > 0 and x * x + y * y < max_r2
+        x, y = _distort(x, y, k, p)[:2] if holds else (np.nan, np.nan)
+        uv_px[i, 0], uv_px[i, 1] = fx * x + cx, fy * y + cy
+    return uv_px
+
+
+@kernel
+def _bearings(
+    uv_px: np.ndarray, pinhole: Pinhole, k: np.ndarray, p: np.ndarray, max_r2: float
+) -> np.ndarray:
+    (fx, fy, cx, cy), u_cam = pinhole, np.empty((len(uv_px), 3))
+    for i in range(len(uv_px)):
+        x, y = _undistort((uv_px[i, 0] - cx) / fx, (uv_px[i, 1] - cy) / fy, k, p, max_r2)
+        z = 1 / np.sqrt(x * x + y * y + 1)
+        u_cam[i, 0], u_cam[i, 1], u_cam[i, 2] = x * z, y * z, z
+    return u_cam
+
 
 @kernel
 def _map_points(
@@ -61,7 +99,7 @@ def _map_points(
     return mapped
 
 
-@kernel
+@subkernel
 def _series(r2: float, k: np.ndarray, row: int) -> tuple[float, float]:
     """1 + k1 r² + ... + k4 r⁸ with a row's coefficients, and its derivative by r²."""
     k1, k2, k3, k4 = k[row, 0], k[row, 1], k[row, 2], k[row, 3]
@@ -71,7 +109,7 @@ def _series(r2: float, k: np.ndarray, row: int) -> tuple[float, float]:
     )
 
 
-@kernel
+@subkernel
 def _distort(
     x: float, y: float, k: np.ndarray, p: np.ndarray
 ) -> tuple[float, float, float, float, float]:
@@ -90,7 +128,7 @@ def _distort(
     )
 
 
-@kernel
+@subkernel
 def _undistort(
     target_x: float, target_y: float, k: np.ndarray, p: np.ndarray, max_r2: float
 ) -> tuple[float, float]:

@@ -1,6 +1,5 @@
 """The camera models. Each is a frozen dataclass that follows `sensors.CameraModel`."""
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields
 from functools import cached_property
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from vio_gtsam._errors import InputError
 from vio_gtsam._geometry import unit
-from vio_gtsam.cameras._distortion import Distortion
+from vio_gtsam.cameras._distortion import Distortion, Pinhole
 from vio_gtsam.cameras._projections import (
     divided,
     ellipsoid_plane,
@@ -21,7 +20,7 @@ from vio_gtsam.cameras._projections import (
 
 
 @dataclass(frozen=True)
-class Intrinsics(ABC):
+class Intrinsics:
     """Pixel centres have whole coordinates, as in OpenCV and Kalibr."""
 
     size_px: tuple[int, int]  # width, height
@@ -55,13 +54,13 @@ class Intrinsics(ABC):
         with np.errstate(all="ignore"):
             return unit(self._ray_from_plane(xy))
 
-    @abstractmethod
     def _plane_from_ray(self, ray: np.ndarray) -> np.ndarray:
         """(n, 3) of any length -> (n, 2), distorted."""
+        raise NotImplementedError
 
-    @abstractmethod
     def _ray_from_plane(self, xy: np.ndarray) -> np.ndarray:
         """(n, 2), distorted -> (n, 3) of any length."""
+        raise NotImplementedError
 
     def _require(self, holds: bool, parameter: str, requirement: str) -> None:
         if not holds:
@@ -85,11 +84,15 @@ class RadialTangential(Intrinsics):
     def _lens(self) -> Distortion:
         return Distortion.radial_tangential(self.distortion)
 
-    def _plane_from_ray(self, ray: np.ndarray) -> np.ndarray:
-        return self._lens.apply(pinhole_plane(ray))
+    @cached_property
+    def _pinhole(self) -> Pinhole:
+        return float(self.fx), float(self.fy), float(self.cx), float(self.cy)
 
-    def _ray_from_plane(self, xy: np.ndarray) -> np.ndarray:
-        return with_z(self._lens.remove(xy), 1.0)
+    def project(self, p_cam: np.ndarray) -> np.ndarray:
+        return self._lens.pinhole_pixels(p_cam, self._pinhole)
+
+    def unproject(self, uv_px: np.ndarray) -> np.ndarray:
+        return self._lens.pinhole_bearings(uv_px, self._pinhole)
 
 
 @dataclass(frozen=True)

@@ -13,9 +13,26 @@ import numpy as np
 from vio_gtsam._estimator.graph.measurements import Measurements
 from vio_gtsam._factors import keys
 from vio_gtsam._factors.imu import matrix_entries
-from vio_gtsam._geometry import GRAVITY_M_S2, UP, exp_so3, log_so3, rotated, transposed
+from vio_gtsam._factors.vectors import (
+    axes_of,
+    column_of,
+    columns_of,
+    composed,
+    exp_turn,
+    plus,
+    row_of,
+    scaled,
+    set_column,
+    set_row,
+    turn_between,
+    turned,
+    vector_of,
+)
+from vio_gtsam._geometry import GRAVITY_M_S2
+from vio_gtsam._jit import kernel
 
 REACH_S = 0.3  # from the nearest frame; the body's rates carry it no farther
+_GRAVITY = 0.0, 0.0, -GRAVITY_M_S2
 
 
 @dataclass(frozen=True)
@@ -48,38 +65,71 @@ def instants_at(
     late_s: np.ndarray,
     numbers: list[int],
     values: gtsam.Values,
-    error: np.ndarray | float = 0.0,
+    error: np.ndarray | None = None,
 ) -> Instants:
     """`late_s` (n,) after some frames, whose keyframes are among `numbers`.
 
     The IMU's `error` (n, 6) on the way is added to the attitudes and the positions.
     """
-    slot = np.searchsorted(numbers, rows["keyframe"])
+    slot = np.array(numbers).searchsorted(rows["keyframe"])
     T = keys.matrices(values, map(keys.pose, numbers))
     v = np.array([values.atVector(keys.velocity(number)) for number in numbers])
     bias = np.array([values.atConstantBias(keys.bias(n)).accelerometer() for n in numbers])
-    next_slot, gravity = np.minimum(slot + 1, len(T) - 1), GRAVITY_M_S2 * UP
-    before, after, R_before = T[slot], T[next_slot], T[slot, :3, :3]
-    share, off_chord_s2 = rows["share"][:, None], rows["off_chord_s2"][:, None]
-    by_entries = (R_before[:, None] @ rows["by_entries"].reshape(-1, 2, 3, 15)).reshape(-1, 6, 15)
-    error = error + rotated(by_entries, matrix_entries(values) - rows["entries"])
-
-    misclosure = log_so3(after[:, :3, :3] @ transposed(R_before @ rows["gamma_end"]))
-    R = exp_so3(share * misclosure + error[:, :3]) @ R_before @ rows["gamma"]
-    p = (1 - share) * before[:, :3, 3] + share * after[:, :3, 3] + error[:, 3:]
-    p += rotated(R_before, rows["off_chord_m"] - off_chord_s2 * bias[slot]) - off_chord_s2 * gravity
-    v = (1 - share) * v[slot] + share * v[next_slot] + rotated(R_before, rows["off_chord_m_s"])
-
-    late_s = late_s[:, None]
-    gained = (rotated(R, rows["accel_m_s2"]) - gravity) * late_s
-    R = R @ exp_so3((rows["gyro_rad_s"] + rows["gyro_rad_s2"] * late_s / 2) * late_s)
-    return Instants(
-        R,
-        p + (v + gained / 2) * late_s,
-        v + gained,
-        rotated(R, rows["gyro_rad_s"] + rows["gyro_rad_s2"] * late_s),
-        rotated(R, rows["gyro_rad_s2"]),
-        slot,
-        rows["share"],
-        by_entries,
+    error = np.zeros((len(rows), 6)) if error is None else error
+    R, (p, v, turn_rate, turn_acceleration), by_entries = _carried(
+        rows, late_s, slot, T, v, bias, matrix_entries(values), error
     )
+    return Instants(R, p, v, turn_rate, turn_acceleration, slot, rows["share"], by_entries)
+
+
+@kernel
+def _carried(
+    rows: np.ndarray,
+    late_s: np.ndarray,
+    slot: np.ndarray,
+    T: np.ndarray,
+    v: np.ndarray,
+    accel_bias: np.ndarray,
+    entries: np.ndarray,
+    error: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From the K keyframes' states: R (n, 3, 3), the four vectors (4, n, 3), and `by_entries`."""
+    count = len(rows)
+    R, vectors, by_entries = (
+        np.empty((count, 3, 3)),
+        np.empty((4, count, 3)),
+        np.empty((count, 6, 15)),
+    )
+    for n in range(count):
+        row, i, j = rows[n], slot[n], min(slot[n] + 1, len(T) - 1)
+        share, t_s, R_i = row["share"], late_s[n], axes_of(T, i)
+        turn, shift = vector_of(error[n], 0), vector_of(error[n], 3)
+        for k in range(15):
+            by_turn = turned(R_i, column_of(row["by_entries"], 0, k))
+            by_shift = turned(R_i, column_of(row["by_entries"], 3, k))
+            set_column(by_entries[n], 0, k, by_turn)
+            set_column(by_entries[n], 3, k, by_shift)
+            change = entries[k] - row["entries"][k]
+            turn, shift = plus(turn, change, by_turn), plus(shift, change, by_shift)
+
+        misclosure = turn_between(composed(R_i, columns_of(row["gamma_end"])), axes_of(T, j))
+        by_gyro = composed(R_i, columns_of(row["gamma"]))
+        axes = composed(exp_turn(plus(turn, share, misclosure)), by_gyro)
+        off_chord_m = plus(
+            vector_of(row["off_chord_m"], 0), -row["off_chord_s2"], row_of(accel_bias, i)
+        )
+        p = plus(plus(shift, 1 - share, column_of(T[i], 0, 3)), share, column_of(T[j], 0, 3))
+        p = plus(plus(p, 1.0, turned(R_i, off_chord_m)), row["off_chord_s2"], _GRAVITY)
+        velocity = turned(R_i, vector_of(row["off_chord_m_s"], 0))
+        velocity = plus(plus(velocity, 1 - share, row_of(v, i)), share, row_of(v, j))
+
+        gained = scaled(t_s, plus(_GRAVITY, 1.0, turned(axes, vector_of(row["accel_m_s2"], 0))))
+        rate, acceleration = vector_of(row["gyro_rad_s"], 0), vector_of(row["gyro_rad_s2"], 0)
+        axes = composed(axes, exp_turn(scaled(t_s, plus(rate, t_s / 2, acceleration))))
+        for axis in range(3):
+            set_column(R[n], 0, axis, axes[axis])
+        set_row(vectors[0], n, plus(p, t_s, plus(velocity, 0.5, gained)), 0)
+        set_row(vectors[1], n, plus(velocity, 1.0, gained), 0)
+        set_row(vectors[2], n, turned(axes, plus(rate, t_s, acceleration)), 0)
+        set_row(vectors[3], n, turned(axes, acceleration), 0)
+    return R, vectors, by_entries

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import gtsam
 import numpy as np
@@ -107,6 +107,20 @@ class Datum:
         return transform(R, self.p_m - R @ self.pivot_m(values))
 
 
+class TangentPlane(NamedTuple):
+    """Places within some tens of metres of one that is known, to a fraction of a millimetre."""
+
+    p_enu_m: np.ndarray
+    place: np.ndarray  # (3,) latitude and longitude in degrees, and height in metres
+    per_m: np.ndarray  # (3, 3) their change by east, north and up
+
+    def geodetic(self, p_enu_m: np.ndarray) -> tuple[float, float, float]:
+        latitude_deg, longitude_deg, height_m = (
+            self.place + self.per_m @ (p_enu_m - self.p_enu_m)
+        ).tolist()
+        return latitude_deg, (longitude_deg + 180) % 360 - 180, height_m
+
+
 @dataclass(frozen=True)
 class EarthDatum(Datum):
     """East, north and up about a place nearby."""
@@ -118,3 +132,12 @@ class EarthDatum(Datum):
 
         latitude_deg, longitude_deg, height_m = pymap3d.enu2geodetic(*p_enu_m, *self.origin)
         return float(latitude_deg), float(longitude_deg), float(height_m)
+
+    def plane_at(self, p_enu_m: np.ndarray) -> TangentPlane:
+        """One exact conversion then serves all the frames of a keyframe."""
+        import pymap3d
+
+        places = np.array(pymap3d.enu2geodetic(*(p_enu_m + np.eye(4, 3, -1)).T, *self.origin))
+        per_m = places[:, 1:] - places[:, :1]
+        per_m[1] = (per_m[1] + 180) % 360 - 180
+        return TangentPlane(p_enu_m, places[:, 0], per_m)

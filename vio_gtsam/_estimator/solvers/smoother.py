@@ -40,10 +40,11 @@ class Smoother:
         return self._smoother.getLinearizationPoint()
 
     def covariance(self, variables: list[int]) -> Covariance:
-        """LAPACK takes half the time of GTSAM's marginals, but it is no more exact than Cholesky."""
+        """By LAPACK, in half the time of GTSAM's marginals, unless the window needs QR."""
         point = self.linearisation_point
         sizes = point.dims()
         columns = keys.stacked(variables, sizes)
+        about = point.extract([*filter(keys.is_extrinsic, variables)])
         if not self._qr_updates_left:
             # With the wanted variables last, the factor's corner is that of their information.
             order = gtsam.Ordering([*(key for key in sizes if key not in columns), *variables])
@@ -52,9 +53,9 @@ class Smoother:
             if not failed:
                 size = columns[variables[-1]].stop
                 inverse = dtrtri(np.tril(lower[-size:, -size:]), lower=True)[0]
-                return Covariance(inverse.T @ inverse, columns)
+                return Covariance(inverse.T @ inverse, columns, about)
         joint = self._smoother.getISAM2().jointMarginalCovariance(variables)
-        return Covariance(joint.fullMatrix(), columns)
+        return Covariance(joint.fullMatrix(), columns, about)
 
     def update(
         self,

@@ -48,7 +48,7 @@ class RowWriter:
         self, folder: Path, T_body_base: np.ndarray, with_map: bool = False, with_gnss: bool = False
     ) -> None:
         """All poses of the .tum files are written as the base's, and so is the covariance."""
-        self._T_body_base = T_body_base
+        self._T_body_base, self._has_base = T_body_base, not np.array_equal(T_body_base, np.eye(4))
         self._folder = folder
         headers = (_MAP_HEADERS if with_map else {}) | (_EARTH_HEADERS if with_gnss else {})
         headers |= _HEADERS
@@ -73,16 +73,19 @@ class RowWriter:
             rows["trajectory_smoothed.tum"] = _tum_rows(estimate.smoothed, self._T_body_base)
         if estimate.state is not None and estimate.covariance is not None:
             state, stamp = estimate.state, _seconds(estimate.t_ns)
-            x, y, z, qx, qy, qz, qw = _pose(state.T_world_body)
+            x, y, z, qx, qy, qz, qw = pose = _pose(state.T_world_body)
             rows["states.csv"] = _STATE_ROW % (
                 *(estimate.t_ns, x, y, z, qw, qx, qy, qz),
                 *state.v_world_m_s.tolist(),
                 *state.gyro_bias_rad_s.tolist(),
                 *state.accel_bias_m_s2.tolist(),
             )
-            T, covariance = base_pose(state.T_world_body, estimate.covariance, self._T_body_base)
+            covariance = estimate.covariance
+            if self._has_base:
+                T, covariance = base_pose(state.T_world_body, covariance, self._T_body_base)
+                pose = _pose(T)
             rows["covariance.csv"] = _COVARIANCE_ROW % (stamp, *covariance.ravel().tolist())
-            rows["trajectory.tum"] = _TUM_ROW % (stamp, *_pose(T))
+            rows["trajectory.tum"] = _TUM_ROW % (stamp, *pose)
         self._append(rows)
 
     def add_smoothed(self, states: Iterable[State]) -> None:

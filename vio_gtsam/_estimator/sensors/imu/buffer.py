@@ -4,6 +4,7 @@ import numpy as np
 
 from vio_gtsam._estimator.graph.measurements import ImuSteps
 from vio_gtsam._estimator.sensors.imu.clipping import clipped
+from vio_gtsam._jit import kernel
 from vio_gtsam.sensors import ImuSamples
 
 _RECENT_SAMPLES, _FEWEST_PERIODS = 50, 12  # the first few may all be of one burst
@@ -61,23 +62,14 @@ class ImuBuffer:
         if len(used) > 1 and used.t_ns[-1] - to_ns > gap_ns:
             used = used[:-1]
         self._used_until_ns = max(self._used_until_ns, int(used.t_ns[-1]))
-        t_ns, readings = used.t_ns, np.concatenate([used.gyro_rad_s, used.accel_m_s2], axis=1)
-        pauses_ns = np.concatenate([t_ns[1:], [to_ns]]) - t_ns
-        has_gap = pauses_ns.max() > gap_ns
-
-        edges_ns = _edges_ns(t_ns, from_ns, to_ns, has_gap)
-        dt_ns = edges_ns[1:] - edges_ns[:-1]
-        middle_ns = edges_ns[:-1] + dt_ns // 2
-        before = np.maximum(t_ns.searchsorted(middle_ns, "right") - 1, 0)
-        after = np.minimum(before + 1, len(t_ns) - 1)
-        age_ns = np.maximum(middle_ns - t_ns[before], 0)
-        share = (age_ns / np.maximum(pauses_ns[before], 1))[:, None]
-        mean = readings[before] * (1 - share) + readings[after] * share
-        gap_age_s = age_ns * 1e-9 * (pauses_ns[before] > gap_ns) if has_gap else None
-        fault, is_clipped = "missing", clipped(readings)
-        if is_clipped.any() and not has_gap:
-            fault, gap_age_s = "clipped", _CLIPPED_AGE_S * (is_clipped[before] | is_clipped[after])
-        return ImuSteps(dt_ns * 1e-9, mean[:, :3], mean[:, 3:], gap_age_s, used, fault)
+        readings = np.concatenate([used.gyro_rad_s, used.accel_m_s2], axis=1)
+        dt_s, gyro, accel, before, age_s, has_gap = _mean_readings(
+            np.ascontiguousarray(used.t_ns), readings, from_ns, to_ns, float(gap_ns)
+        )
+        if not has_gap and np.count_nonzero(is_clipped := clipped(readings)):
+            is_near = is_clipped[before] | is_clipped.take(before + 1, mode="clip")
+            return ImuSteps(dt_s, gyro, accel, _CLIPPED_AGE_S * is_near, used, "clipped")
+        return ImuSteps(dt_s, gyro, accel, age_s if has_gap else None, used)
 
 
 def _shortest_gap_ns(recent_ns: np.ndarray) -> float:
@@ -89,10 +81,46 @@ def _shortest_gap_ns(recent_ns: np.ndarray) -> float:
     return max(_GAP_PERIODS * periods_ns[len(periods_ns) // 2], burst_ns)
 
 
-def _edges_ns(t_ns: np.ndarray, from_ns: int, to_ns: int, has_gap: bool) -> np.ndarray:
-    """Steps end at the samples. One long step would leave the preintegrated covariance singular."""
-    edges_ns = np.concatenate([[from_ns], t_ns[(t_ns > from_ns) & (t_ns < to_ns)], [to_ns]])
-    if has_gap or len(edges_ns) == 2:
-        count = max(2, (to_ns - from_ns) // _FINE_STEP_NS)
-        return np.union1d(edges_ns, from_ns + np.arange(count) * (to_ns - from_ns) // count)
-    return edges_ns
+@kernel
+def _mean_readings(
+    t_ns: np.ndarray, readings: np.ndarray, from_ns: int, to_ns: int, gap_ns: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, bool]:
+    """Each step's length, its gyro and accelerometer readings, the sample before it, and its age
+    if that began a gap; and whether any did.
+
+    Steps end at the samples. One long step would leave the preintegrated covariance singular, so
+    they also end on a fine grid if samples are missing.
+    """
+    last, inner, has_gap = len(t_ns) - 1, 0, to_ns - t_ns[-1] > gap_ns
+    for i in range(last + 1):
+        inner += from_ns < t_ns[i] < to_ns
+        has_gap |= i < last and t_ns[i + 1] - t_ns[i] > gap_ns
+    cells = max(2, (to_ns - from_ns) // _FINE_STEP_NS) if has_gap or not inner else 1
+    dt_s, age_s, before = (
+        np.empty(inner + cells),
+        np.empty(inner + cells),
+        np.empty(inner + cells, np.int64),
+    )
+    means = np.empty((2, inner + cells, 3))
+    begin_ns, cell, later, n = from_ns, 1, 0, 0
+    while begin_ns < to_ns:
+        while later <= last and t_ns[later] <= begin_ns:
+            later += 1
+        end_ns = from_ns + cell * (to_ns - from_ns) // cells
+        if later <= last and t_ns[later] < end_ns:
+            end_ns = t_ns[later]
+        else:
+            cell += 1
+        i = max(later - 1, 0)
+        age_ns, after = max((begin_ns - t_ns[i]) + (end_ns - begin_ns) // 2, 0), min(i + 1, last)
+        pause_ns = (t_ns[after] if i < last else to_ns) - t_ns[i]
+        for k in range(6):
+            change = readings[after, k] - readings[i, k]
+            means[k // 3, n, k % 3] = readings[i, k] + change * age_ns / max(pause_ns, 1)
+        dt_s[n], age_s[n], before[n] = (
+            (end_ns - begin_ns) * 1e-9,
+            age_ns * 1e-9 * (pause_ns > gap_ns),
+            i,
+        )
+        begin_ns, n = end_ns, n + 1
+    return dt_s[:n], means[0, :n], means[1, :n], before[:n], age_s[:n], has_gap

@@ -13,7 +13,7 @@ def clipped(readings: np.ndarray) -> np.ndarray:
     Vibration clips single samples, on both sides alike, and the noise model covers that.
     """
     sizes, result = np.abs(readings), np.zeros(len(readings), bool)
-    if len(readings) < 3 or not (sizes > _NARROWEST).any():
+    if len(readings) < 3 or not np.count_nonzero(sizes > _NARROWEST):
         return result
     stays = readings[1:] == readings[:-1]
     stays &= ~stays.all(1, keepdims=True)  # that would be a repeated sample

@@ -1,6 +1,6 @@
 """The IMU's motion from a keyframe to each of the frames after it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import gtsam
@@ -9,11 +9,33 @@ import numpy as np
 from vio_gtsam._estimator.graph.measurements import FRAME_ROW, ImuSteps
 from vio_gtsam._estimator.sensors.imu.noise import ImuNoiseModel
 from vio_gtsam._factors.imu import GYRO_ENTRIES
-from vio_gtsam._geometry import exp_so3, rotated, skew
+from vio_gtsam._factors.vectors import (
+    ZERO,
+    axes_of,
+    column_of,
+    composed,
+    cross,
+    exp_turn,
+    plus,
+    row_of,
+    scaled,
+    set_column,
+    set_row,
+    turned,
+    vector_of,
+)
+from vio_gtsam._jit import kernel
 from vio_gtsam.sensors import ImuIntrinsics
 
 _LONGEST_FRAME_PERIOD_S = 0.5
 _RATE_SPAN_S = 0.01  # the rate at a frame is fitted over about this time, against vibration
+_GYRO, _ACCEL, _TURNED_ACCEL, _DT = slice(0, 3), slice(3, 6), slice(6, 9), 9  # a corrected step
+# Each error of the readings: its sensor, its axis, and the axis that it grows with, or −1 for none.
+_ERRORS = np.array(
+    [(0, *entry) for entry in zip(*GYRO_ENTRIES, strict=True)]
+    + [(1, *entry) for entry in np.ndindex(3, 3)]
+    + [(*axis, -1) for axis in np.ndindex(2, 3)]
+)
 
 
 @dataclass(frozen=True)
@@ -40,11 +62,13 @@ class Preintegration:
         intrinsics: ImuIntrinsics,
         matrix_entries: np.ndarray,
     ) -> None:
-        self._noise, self._bias, self._intrinsics = noise, bias.vector(), intrinsics
+        self._noise, self._bias = noise, bias.vector()
+        matrices = intrinsics.gyro_matrix, intrinsics.accel_matrix, intrinsics.gyro_by_accel
+        self._matrices = np.array(matrices, float)
         self.densities, self.matrix_entries = noise.densities, matrix_entries
         self.pim = gtsam.PreintegratedCombinedMeasurements(noise.params, bias)
         self.steps: list[ImuSteps] = []  # as read
-        self._corrected: list[ImuSteps] = []
+        self._corrected: list[np.ndarray] = []
         self._deltas: list[_Delta] = []
 
     @property
@@ -56,7 +80,7 @@ class Preintegration:
         """Integrate on to one more frame."""
         self.steps.append(steps)
         self._corrected.append(self._correct(self._noise.habits.bridged(steps)))
-        self._integrate(self._corrected[-1])
+        self._integrate(self._corrected[-1], steps.gap_age_s)
         pim = self.pim
         self._deltas.append(
             _Delta(pim.deltaTij(), pim.deltaRij().matrix(), pim.deltaPij(), pim.deltaVij())
@@ -97,8 +121,9 @@ class Preintegration:
                 by_entries[:-1] - between["share"][:, None, None] * by_entries[-1]
             )
             between["entries"] = self.matrix_entries
-        for row, steps in zip(rows["accel_m_s2"], self._corrected, strict=True):
-            row[:] = steps.dt_s @ steps.accel_m_s2 / steps.dt_s.sum() - self._bias[:3]
+        sums = np.array([steps[:, _DT] @ steps for steps in self._corrected])
+        spans_s = np.diff([0.0, *(delta.dt_s for delta in self._deltas)])
+        rows["accel_m_s2"] = sums[:, _ACCEL] / spans_s[:, None] - self._bias[:3]
         return rows
 
     def rates(self, before: ImuSteps) -> tuple[np.ndarray, np.ndarray]:
@@ -107,10 +132,10 @@ class Preintegration:
         Each is a line fitted to the readings around it; `before` holds those up to the keyframe.
         """
         every = [self._correct(before), *self._corrected]
-        dt_s = np.concatenate([steps.dt_s for steps in every])
-        gyro = np.concatenate([steps.gyro_rad_s for steps in every]) - self._bias[3:]
+        corrected = np.concatenate(every)
+        dt_s, gyro = corrected[:, _DT], corrected[:, _GYRO] - self._bias[3:]
         ends_s = dt_s.cumsum()
-        at_frames = np.cumsum([len(steps.dt_s) for steps in every]) - 1
+        at_frames = np.cumsum([*map(len, every)]) - 1
         lag_s = ends_s - dt_s / 2 - ends_s[at_frames, None]
         span_s = max(_RATE_SPAN_S, float(np.sort(dt_s)[len(dt_s) * 3 // 4]))
         weight = dt_s * np.exp(-0.5 * (lag_s / span_s) ** 2) + 1e-300
@@ -128,48 +153,77 @@ class Preintegration:
         First by the entries of the two matrices (F, 9, 15), then by a constant added to the gyro's
         and the accelerometer's readings (F, 9, 6). Ask only when the last frame has been added.
         """
-        dt_s = np.concatenate([steps.dt_s for steps in self.steps])[:, None, None]
-        gyro = np.concatenate([steps.gyro_rad_s for steps in self.steps])
-        accel = np.concatenate([steps.accel_m_s2 for steps in self.steps])
-        turns = (np.concatenate([s.gyro_rad_s for s in self._corrected]) - self._bias[3:]) * dt_s[
-            :, 0
-        ]
-        frame = np.repeat(range(len(self.steps)), [len(steps.dt_s) for steps in self.steps])
-        turned = turns.cumsum(0) - turns
-        since_frame = turned - turned[frame.searchsorted(frame)] + turns / 2
-        gammas = np.array([np.eye(3), *(delta.gamma for delta in self._deltas[:-1])])
-        R = gammas[frame] @ exp_so3(since_frame)
+        read = np.concatenate([(steps.gyro_rad_s, steps.accel_m_s2) for steps in self.steps], 1)
+        ends = np.cumsum([len(steps.dt_s) for steps in self.steps])
+        J = _slopes_by_readings(read, np.concatenate(self._corrected), self._bias, ends)
+        return J[..., :15], J[..., 15:]
 
-        rows, columns = GYRO_ENTRIES
-        by_gyro = np.dstack([R[:, :, rows] * gyro[:, None, columns], R])
-        by_accel = np.dstack([(R[..., None] * accel[:, None, None]).reshape(-1, 3, 9), R])
-        theta = (by_gyro * dt_s).cumsum(0)
-        tilting = -skew(rotated(R, accel)) @ (theta - by_gyro * dt_s / 2)
-        force = np.concatenate([tilting, by_accel], axis=2) * dt_s
-        beta = force.cumsum(0)
-        alpha = ((beta - force / 2) * dt_s).cumsum(0)
-        last = frame.searchsorted(range(len(self.steps)), "right") - 1
-        J = np.zeros((len(last), 9, 21))
-        J[:, :3, :9], J[:, 3:6], J[:, 6:] = theta[last], alpha[last], beta[last]
-        return np.dstack([J[..., :6], J[..., 9:18]]), np.dstack([J[..., 6:9], J[..., 18:]])
+    def _correct(self, steps: ImuSteps) -> np.ndarray:
+        """(n, 10), in the order of the columns below."""
+        readings = steps.dt_s, steps.gyro_rad_s, steps.accel_m_s2
+        return _corrected(*readings, self._matrices, self._bias)
 
-    def _correct(self, steps: ImuSteps) -> ImuSteps:
-        intrinsics = self._intrinsics
-        accel = steps.accel_m_s2 @ intrinsics.accel_matrix.T
-        gyro = (steps.gyro_rad_s - accel @ intrinsics.gyro_by_accel.T) @ intrinsics.gyro_matrix.T
-        return replace(steps, gyro_rad_s=gyro, accel_m_s2=accel)
-
-    def _integrate(self, steps: ImuSteps) -> None:
-        # GTSAM holds the attitude over a step; turning the force by half the step mends that.
-        half_turn = (steps.gyro_rad_s - self._bias[3:]) * (steps.dt_s[:, None] / 2)
-        accel = steps.accel_m_s2 + rotated(skew(half_turn), steps.accel_m_s2 - self._bias[:3])
-        readings = zip(accel, steps.gyro_rad_s, steps.dt_s.tolist(), strict=True)
-        integrate = self.pim.integrateMeasurement
-        if steps.gap_age_s is None:
+    def _integrate(self, corrected: np.ndarray, gap_age_s: np.ndarray | None) -> None:
+        columns = corrected[:, _TURNED_ACCEL], corrected[:, _GYRO], corrected[:, _DT].tolist()
+        readings, integrate = zip(*columns, strict=True), self.pim.integrateMeasurement
+        if gap_age_s is None:
             for reading in readings:
                 integrate(*reading)
             return
-        for reading, age_s in zip(readings, steps.gap_age_s, strict=True):
+        for reading, age_s in zip(readings, gap_age_s, strict=True):
             self._noise.set_gap_age(age_s)
             integrate(*reading)
         self._noise.set_gap_age(0.0)
+
+
+@kernel
+def _corrected(
+    dt_s: np.ndarray, gyro: np.ndarray, accel: np.ndarray, matrices: np.ndarray, bias: np.ndarray
+) -> np.ndarray:
+    """`matrices` (3, 3, 3) are the gyro's, the accelerometer's and that between them.
+
+    GTSAM holds the attitude over a step; turning the force by half the step mends that.
+    """
+    result = np.empty((len(dt_s), 10))
+    for n in range(len(dt_s)):
+        force = turned(axes_of(matrices, 1), row_of(accel, n))
+        felt = plus(row_of(gyro, n), -1.0, turned(axes_of(matrices, 2), force))
+        rate = turned(axes_of(matrices, 0), felt)
+        turning = cross(plus(rate, -1.0, vector_of(bias, 3)), plus(force, -1.0, vector_of(bias, 0)))
+        set_row(result, n, rate, 0)
+        set_row(result, n, force, 3)
+        set_row(result, n, plus(force, dt_s[n] / 2, turning), 6)
+        result[n, _DT] = dt_s[n]
+    return result
+
+
+@kernel
+def _slopes_by_readings(
+    read: np.ndarray, corrected: np.ndarray, bias: np.ndarray, ends: np.ndarray
+) -> np.ndarray:
+    """(F, 9, 21) of θ, α and β by the `_ERRORS`, after the steps `ends` (F,).
+
+    `read` (2, n, 3) holds the gyro's and the accelerometer's readings before their correction.
+    """
+    J, result = np.zeros((9, len(_ERRORS))), np.empty((len(ends), 9, len(_ERRORS)))
+    R, frame = exp_turn(ZERO), 0
+    for n in range(len(corrected)):
+        dt_s = corrected[n, _DT]
+        half = exp_turn(scaled(dt_s / 2, plus(row_of(corrected, n), -1.0, vector_of(bias, 3))))
+        midway = composed(R, half)
+        R, force = composed(midway, half), turned(midway, row_of(read[1], n))
+        for k in range(len(_ERRORS)):
+            sensor, axis, source = _ERRORS[k, 0], _ERRORS[k, 1], _ERRORS[k, 2]
+            gained = scaled(dt_s * (read[sensor, n, source] if source >= 0 else 1.0), midway[axis])
+            theta, alpha, beta = column_of(J, 0, k), column_of(J, 3, k), column_of(J, 6, k)
+            if sensor == 0:
+                set_column(J, 0, k, plus(theta, 1.0, gained))
+                gained = scaled(dt_s, cross(plus(theta, 0.5, gained), force))
+            set_column(J, 3, k, plus(alpha, dt_s, plus(beta, 0.5, gained)))
+            set_column(J, 6, k, plus(beta, 1.0, gained))
+        if n + 1 == ends[frame]:
+            for row in range(9):
+                for k in range(len(_ERRORS)):
+                    result[frame, row, k] = J[row, k]
+            frame += 1
+    return result

@@ -11,7 +11,7 @@ from vio_gtsam.sensors import Rig, TrackedFrame
 
 MIN_SHARED_TRACKS = 8
 _CLOCK_FRAMES, _FEWEST_CLOCK_FRAMES = 60, 10
-_EXACT_S, _MAX_JITTER_PERIODS = 1e-4, 0.2
+_EXACT_NS, _MAX_JITTER_PERIODS = 100_000, 0.2
 _SILENCE_NS = 350_000_000  # a camera without an image for this long sees nothing
 _LEAD_MARGIN = 3  # times the lead camera's tracks that another needs to take over
 
@@ -20,14 +20,18 @@ class FrameClock:
     """Many drivers stamp a frame when it arrives, though the camera exposes at a steady rate."""
 
     def __init__(self) -> None:
-        self._recent_ns: deque[int] = deque(maxlen=_CLOCK_FRAMES)
+        self._last_ns: int | None = None
+        self._steps_ns: deque[int] = deque(maxlen=_CLOCK_FRAMES - 1)
 
     def jitter_s(self, t_ns: int) -> float:
         """How far a new stamp is off the steady rate; zero unless recent ones scatter about it."""
-        self._recent_ns.append(t_ns)
-        t_s = (np.array(self._recent_ns) - t_ns) * 1e-9
-        if len(t_s) < _FEWEST_CLOCK_FRAMES or np.ptp(steps_s := t_s[1:] - t_s[:-1]) < _EXACT_S:
+        steps_ns, last_ns, self._last_ns = self._steps_ns, self._last_ns, t_ns
+        if last_ns is not None:
+            steps_ns.append(t_ns - last_ns)
+        if len(steps_ns) < _FEWEST_CLOCK_FRAMES - 1 or max(steps_ns) - min(steps_ns) < _EXACT_NS:
             return 0.0
+        steps_s = np.array(steps_ns) * 1e-9
+        t_s = np.append(0.0, steps_s.cumsum())
         period_s = median(steps_s)
         ticks = np.append(0.0, np.maximum(np.rint(steps_s / period_s), 1).cumsum())
         ticks -= ticks.mean()
@@ -76,14 +80,15 @@ class FrameMaker:
 def features_of(frame: TrackedFrame, rig: Rig) -> tuple[Features, ...]:
     result = []
     for index, camera in enumerate(rig.cameras):
-        rows = np.flatnonzero(frame.camera == index)
-        if not len(rows):
-            result.append(NO_FEATURES)
-            continue
-        rows = rows[np.unique(frame.track_id[rows], return_index=True)[1]]
-        u_cam = camera.model.unproject(frame.uv_px[rows])
-        valid = np.isfinite(u_cam[:, 2])
-        rows, u_cam = rows[valid], u_cam[valid]
+        rows = (frame.camera == index).nonzero()[0]
+        track_id = frame.track_id.take(rows)
+        if np.count_nonzero(track_id[1:] <= track_id[:-1]):
+            track_id, first = np.unique(track_id, return_index=True)
+            rows = rows[first]
+        uv_px = frame.uv_px.take(rows, 0)
+        u_cam = camera.model.unproject(uv_px) if len(rows) else NO_FEATURES.u_cam
+        if np.count_nonzero(valid := np.isfinite(u_cam[:, 2])) < len(rows):
+            rows, track_id, uv_px, u_cam = rows[valid], track_id[valid], uv_px[valid], u_cam[valid]
         depth_m = None if frame.depth_m is None else frame.depth_m[rows]
-        result.append(Features(frame.track_id[rows], frame.uv_px[rows], u_cam, depth_m))
+        result.append(Features(track_id, uv_px, u_cam, depth_m) if len(rows) else NO_FEATURES)
     return tuple(result)

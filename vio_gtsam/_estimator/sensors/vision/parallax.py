@@ -23,8 +23,13 @@ def shared_bearings(earlier: Frame, later: Frame) -> tuple[np.ndarray, np.ndarra
 
 
 def tracked_share(earlier: Frame, later: Frame) -> float:
-    count = earlier.tracks and len(earlier.features[later.lead].track_id)
-    return len(shared_bearings(earlier, later)[0]) / count if count else 1.0
+    if not earlier.tracks or not len(before := earlier.features[later.lead].track_id):
+        return 1.0
+    after = later.features[later.lead].track_id
+    shared = len(after) and np.count_nonzero(
+        after.take(after.searchsorted(before), mode="clip") == before
+    )
+    return shared / len(before)
 
 
 def parallax_rad(earlier: Frame, later: Frame, R_later_earlier: np.ndarray) -> float:
