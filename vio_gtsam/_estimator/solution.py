@@ -22,6 +22,7 @@ from vio_gtsam._factors.vectors import (
     plus,
     scaled,
     set_column,
+    transposed_axes,
     turned,
     vector_of,
 )
@@ -102,7 +103,7 @@ def _pose_covariance(
             set_column(J, 3 - part, 9 + k, turned(axes, column_of(by_bias, part, k)))
         by_body_velocity = columns_of(by_motion[part:, 6:])  # as a NavState's tangent has it
         for k in range(3):
-            in_body = keyframe_axes[0][k], keyframe_axes[1][k], keyframe_axes[2][k]
+            in_body = transposed_axes(keyframe_axes)[k]
             set_column(J, 3 - part, 6 + k, turned(axes, turned(by_body_velocity, in_body)))
             set_column(J, 3 - part, 19 + part + k, axes[k])
     lever_m = turned(

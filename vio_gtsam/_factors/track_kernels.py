@@ -25,7 +25,7 @@ from vio_gtsam._factors.vectors import (
     solve_lower,
     solve_upper,
 )
-from vio_gtsam._jit import kernel
+from vio_gtsam._jit import kernel, subkernel
 
 _MAX_ITERATIONS = 6
 _CONVERGED_CHI2 = 0.05
@@ -63,18 +63,18 @@ class ViewMotion(NamedTuple):
     camera: np.ndarray  # (V,)
 
 
-@kernel
+@subkernel
 def direction(axes: Matrix, landmark: Vector, baseline: Vector) -> Vector:
     ray = plus(plus(axes[2], landmark[0], axes[0]), landmark[1], axes[1])
     return plus(ray, landmark[2], baseline)
 
 
-@kernel
+@subkernel
 def slopes_by_landmark(by_direction: Vector, axes: Matrix, baseline: Vector) -> Vector:
     return dot(by_direction, axes[0]), dot(by_direction, axes[1]), dot(by_direction, baseline)
 
 
-@kernel
+@subkernel
 def sphere_error(d: Vector, u: Vector, scale: float) -> tuple[float, float, Vector, Vector]:
     """scale·[b₁ b₂]ᵀ (d/‖d‖ − u), and the gradient of each of the two errors by d."""
     sign = math.copysign(1.0, u[2])
@@ -113,7 +113,7 @@ def world_rays(
     return u_world, centre
 
 
-@kernel
+@subkernel
 def _linear_inverse_depth(rays: Rays, points: Points, track: int, typical: float) -> float:
     """The ρ that minimises Σ ‖u × d‖² along the anchor's axis, drawn weakly to the typical one."""
     axis, anchor = axes_of(points.R_anchor, track)[2], row_of(points.c_anchor, track)
@@ -126,7 +126,7 @@ def _linear_inverse_depth(rays: Rays, points: Points, track: int, typical: float
     return pull / information
 
 
-@kernel
+@subkernel
 def _normal_equations(
     rays: Rays, points: Points, track: int, landmark: Vector, cauchy_chi2: float, errors: np.ndarray
 ) -> tuple[Matrix, Vector]:

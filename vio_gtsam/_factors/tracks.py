@@ -5,15 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
-from vio_gtsam._factors.elimination import (
-    LensTables,
-    ViewJacobians,
-    eliminate,
-    error_rows,
-    held_information,
-)
+from vio_gtsam._factors.elimination import LensTables, ViewJacobians, reduce
 from vio_gtsam._factors.track_kernels import Points, Rays, ViewMotion
 from vio_gtsam._geometry import rotated, skew, transposed
+from vio_gtsam._jit import kernel
 
 _RANK_TOLERANCE = 1e-12  # of each unknown's information before the landmarks are eliminated
 
@@ -36,35 +31,39 @@ class ReducedSystem:
     """
 
     rows: np.ndarray  # (rank, columns)
-    R: np.ndarray  # (M, 3, 3)
-    S: np.ndarray  # (M, 3, columns)
+    R: np.ndarray  # (m, 3, 3)
+    S: np.ndarray  # (m, 3, columns)
 
 
 def reduce_tracks(
-    fitted: FittedTracks, lenses: LensTables, jacobians: ViewJacobians, tracks: np.ndarray
+    fitted: FittedTracks,
+    lenses: LensTables,
+    jacobians: ViewJacobians,
+    tracks: np.ndarray,
+    is_kept: np.ndarray,
 ) -> ReducedSystem:
-    """`tracks` (M,) rise."""
-    rays, columns = fitted.rays, int(jacobians.direct_columns[0, -1]) + 1
-    by_landmark, rows = error_rows(
-        rays, fitted.points, fitted.motion, lenses, tracks, fitted.sqrt_weight
-    )
-    lengths, chosen = rays.start[1:] - rays.start[:-1], np.zeros(len(rays.start) - 1, bool)
-    chosen[tracks] = True
-    views, start = rays.seen_from[chosen.repeat(lengths)], np.append(0, lengths[tracks].cumsum())
-    R, S = eliminate(by_landmark, rows, views, start, jacobians, columns)
-    information = held_information(rows, views, jacobians, columns)
-    stacked = S.reshape(-1, columns)
-    scale = np.sqrt(np.where(information.diagonal() > 0, information.diagonal(), 1.0))
-    schur = (information - stacked.T @ stacked) / np.outer(scale, scale)
-    return ReducedSystem(_square_root(schur) * scale, R, S)
+    """Only the landmarks that are kept (M,) get their R and S."""
+    observed = fitted.rays, fitted.points, fitted.motion, fitted.sqrt_weight
+    schur, held, R, S = reduce(*observed, lenses, jacobians, tracks, is_kept)
+    return ReducedSystem(_square_root(schur, np.sqrt(np.where(held > 0, held, 1.0))), R, S)
 
 
-def _square_root(information: np.ndarray) -> np.ndarray:
+def _square_root(lower: np.ndarray, scale: np.ndarray) -> np.ndarray:
     """Rows A with AᵀA equal to a matrix that is singular, since cameras alone fix no frame."""
-    upper, pivots, rank, _ = dpstrf(information, tol=_RANK_TOLERANCE)
-    rows = np.empty((rank, len(information)))
-    rows[:, pivots - 1] = np.triu(upper[:rank])
-    return rows
+    lower /= scale
+    lower /= scale[:, None]
+    upper, pivots, rank, _ = dpstrf(lower.T, tol=_RANK_TOLERANCE, overwrite_a=True)
+    return _unpivoted(upper, pivots, rank, scale)
+
+
+@kernel
+def _unpivoted(upper: np.ndarray, pivots: np.ndarray, rank: int, scale: np.ndarray) -> np.ndarray:
+    columns = np.zeros((len(scale), rank))
+    for k in range(len(scale)):
+        column = pivots[k] - 1
+        for row in range(min(k + 1, rank)):
+            columns[column, row] = upper[row, k] * scale[column]
+    return columns.T
 
 
 def scaled_positions(points: Points) -> np.ndarray:

@@ -99,6 +99,12 @@ def composed(a: Matrix, b: Matrix) -> Matrix:
 
 
 @subkernel
+def transposed_axes(axes: Matrix) -> Matrix:
+    x, y, z = axes
+    return (x[0], y[0], z[0]), (x[1], y[1], z[1]), (x[2], y[2], z[2])
+
+
+@subkernel
 def exp_turn(turn: Vector) -> Matrix:
     """The columns of the rotation."""
     angle = math.sqrt(dot(turn, turn) + 1e-60)

@@ -78,21 +78,19 @@ class BatchedFactors:
         fitted, tracks = self._fit.fitted, np.flatnonzero(chosen)
         if len(tracks) == 0:
             return []
-        system, fej = (
-            reduce_tracks(fitted, self._cameras.lens_tables(), jacobians, tracks),
-            self._settings.smoother.fej,
-        )
+        is_slam, fej = self._slam_index[tracks] >= 0, self._settings.smoother.fej
+        system = reduce_tracks(fitted, self._cameras.lens_tables(), jacobians, tracks, is_slam)
         for camera, lens in enumerate(self._cameras.lenses):
             change = self._cameras.lens_change(camera)
             rest = change - lens.applied(change)
             for rows in system.rows, system.S:
                 rows[..., -1] += rows[..., columns[keys.lens(camera)]] @ rest
-        used = np.ones(system.S.shape[2], bool)
-        for key in columns.keys() & untouched:
-            used[columns[key]] = False
-        touched = [key for key in columns if key not in untouched]
+        touched = sorted(columns.keys() - untouched, key=lambda key: (not keys.is_pose(key), key))
+        used = np.array(
+            [*(k for key in touched for k in range(columns[key].start, columns[key].stop)), -1]
+        )
         poses = [*filter(keys.is_pose, touched)]
-        slots = [columns[key].start // 6 for key in poses]
+        slots = [self._measurements.numbers.index(key - keys.pose(0)) for key in poses]
         # Noise on the path between keyframes, which no camera sees, would inflate the scale.
         keeps_scale_free = self._measurements.keyframes[-1].is_shaken
         piece = (
@@ -103,9 +101,8 @@ class BatchedFactors:
         chart = TwistChart(touched, self._variables.values, self._fit.views.origin_m, piece, fej)
         factors = [chart.pose_factor(system.rows[:, used])] if len(system.rows) else []
 
-        is_slam = self._slam_index[tracks] >= 0
         if is_slam.any():
-            index, R, S = self._slam_index[tracks[is_slam]], system.R[is_slam], system.S[is_slam]
+            index, R, S = self._slam_index[tracks[is_slam]], system.R, system.S
             latest = Points(*(array[tracks[is_slam]] for array in fitted.points))
             first = latest._replace(landmark=self._slam.first.landmark[index])
             correction = R @ _nullspace_correction(latest, first, fej)
@@ -114,7 +111,7 @@ class BatchedFactors:
                 growth = growth_by_position(
                     keys.matrices(self._variables.values, poses)[:, :3, 3], piece
                 )
-                translations = [6 * slot + axis for slot in slots for axis in (3, 4, 5)]
+                translations = [columns[key].start + axis for key in poses for axis in (3, 4, 5)]
                 S[:, :, translations] += correction[..., 6:] * growth.ravel()
             landmarks = self._slam.key[index].tolist()
             factors += chart.landmark_factors(landmarks, latest.landmark, R, S[:, :, used])

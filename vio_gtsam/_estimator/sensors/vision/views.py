@@ -11,9 +11,29 @@ from vio_gtsam._estimator.graph.variables import Variables
 from vio_gtsam._estimator.sensors.vision.calibration import extrinsics
 from vio_gtsam._estimator.sensors.vision.tracks import Tracks
 from vio_gtsam._factors import keys
-from vio_gtsam._factors.elimination import LENS_PARAMETERS, ViewJacobians
+from vio_gtsam._factors.elimination import ViewJacobians
 from vio_gtsam._factors.track_kernels import ViewMotion
-from vio_gtsam._geometry import adjoint, rotated, skew
+from vio_gtsam._factors.vectors import (
+    ZERO,
+    Vector,
+    axes_of,
+    column_of,
+    composed,
+    cross,
+    plus,
+    row_of,
+    scaled,
+    set_column,
+    transposed_axes,
+    turned,
+)
+from vio_gtsam._geometry import rotated, skew
+from vio_gtsam._jit import kernel, subkernel
+
+# A view's unknowns: its keyframe, the IMU's error, the next keyframe, the first camera's extrinsic,
+# the gyro's matrix, the time offset, its drift, and another camera's extrinsic and time offset.
+_MIDWAY, _NEXT, _FIRST, _GYRO, _OFFSET, _DRIFT, _OWN = 6, 12, 18, 24, 30, 31, 32
+_AXES = (1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0)
 
 
 @dataclass(frozen=True)
@@ -72,53 +92,87 @@ def views_of(tracks: Tracks, measurements: Measurements, variables: Variables) -
 def view_jacobians(
     views: Views, numbers: list[int], values: gtsam.Values
 ) -> tuple[dict[int, slice], ViewJacobians]:
-    """The columns of the variables that the views depend on, poses first, and how they do.
+    """The columns of the variables that the views depend on, and how they do.
 
     The poses' unknowns are world twists. A last column stands for the errors themselves.
     """
-    motion, camera, cameras = views.motion, views.motion.camera, range(len(views.T_first_cam))
-    midway = [keys.midway_error(number + 1) for number in numbers]
+    motion, cameras = views.motion, range(len(views.T_first_cam))
+    path = [key for n in numbers for key in (keys.pose(n), keys.midway_error(n + 1))]
     parts = keys.extrinsic, keys.time_offset, keys.readout, keys.lens
-    unknowns = [*map(keys.pose, numbers), *filter(values.exists, midway)]
-    unknowns += [keys.CLOCK_DRIFT, keys.GYRO_MATRIX, *(part(c) for c in cameras for part in parts)]
-    columns = keys.columns(unknowns, values)
-    extrinsic, offset, readout, lens = (
-        np.array([columns[part(c)].start for c in cameras]) for part in parts
-    )
+    shared = [keys.CLOCK_DRIFT, keys.GYRO_MATRIX, *(part(c) for c in cameras for part in parts)]
+    columns = keys.columns([*filter(values.exists, path), *shared], values)
 
-    midway_columns = np.array([columns[key].start if key in columns else 0 for key in midway])
+    def of(*wanted: int) -> list[int]:
+        return [k for key in wanted for k in range(columns[key].start, columns[key].stop)]
+
+    # Where there is no variable for the IMU's error, the pose's columns get zeros in its place.
+    stretches = [*zip(path[::2], path[1::2], path[2::2], strict=False)]
+    has_midway = np.array([midway in columns for _, midway, _ in stretches])
+    by_stretch = [of(i, m if m in columns else i, j) for i, m, j in stretches]
+    first = of(keys.extrinsic(0), keys.GYRO_MATRIX, keys.TIME_OFFSET, keys.CLOCK_DRIFT)
+    # The first camera has the second's columns too, so that a pair shares all.
+    others = [of(keys.extrinsic(c), keys.time_offset(c)) for c in cameras[1:]] or [[]]
+    by_camera = [first + others[max(c - 1, 0)] for c in cameras]
+    error = columns[shared[-1]].stop
+    direct = [[*of(keys.readout(c), keys.lens(c)), error] for c in cameras]
+
     left = np.minimum(views.slot, len(numbers) - 2)
-    share = (views.share + views.slot - left)[:, None, None]
-    bump = _bump(views.share) * (midway_columns[left] > 0)
-    about_body = adjoint(np.broadcast_to(np.eye(3), motion.R_world_cam.shape), views.p_body)
-    by_extrinsic = adjoint(motion.R_world_cam, motion.centre)
-    T_cam_first = np.linalg.inv(views.T_first_cam)
-    by_first = adjoint(T_cam_first[:, :3, :3], T_cam_first[:, :3, 3])[camera]
-    linear_m_s = motion.velocity + rotated(skew(motion.centre), motion.turn_rate)
-    twist_per_s = np.hstack([motion.turn_rate, linear_m_s])[..., None]
-    blocks = [  # each a Jacobian (V, 6, n) and its first column (V,)
-        ((1 - share) * np.eye(6), 6 * left),
-        (share * np.eye(6), 6 * left + 6),
-        (bump[:, None, None] * about_body, midway_columns[left]),
-        (by_extrinsic @ by_first, extrinsic[0]),
-        (about_body @ views.by_gyro_matrix, columns[keys.GYRO_MATRIX].start),
-        (twist_per_s, offset[0]),
-        (twist_per_s * views.elapsed_s[:, None, None], columns[keys.CLOCK_DRIFT].start),
-    ]
-    if len(cameras) > 1:  # the first camera has the second's columns, so that a pair shares all
-        other, is_other = np.maximum(camera, 1), (camera > 0)[:, None, None]
-        blocks += [(by_extrinsic * is_other, extrinsic[other])]
-        blocks += [(twist_per_s * is_other, offset[other])]
-
-    error = np.full(len(cameras), lens[-1] + LENS_PARAMETERS)
-    direct = np.column_stack([readout, lens[:, None] + np.arange(LENS_PARAMETERS), error])
-    return columns, ViewJacobians(
-        np.concatenate([J for J, _ in blocks], axis=2),
-        np.hstack(
-            [np.full(len(camera), first)[:, None] + np.arange(J.shape[2]) for J, first in blocks]
-        ).astype(np.uint64),
-        direct.astype(np.uint64)[camera],
+    every = np.array(by_stretch, np.uint64)[left], np.array(by_camera, np.uint64)[motion.camera]
+    by_unknown = np.zeros((len(left), 6, every[0].shape[1] + every[1].shape[1]))
+    weights = (
+        views.share + (views.slot - left),
+        _bump(views.share) * has_midway[left],
+        views.elapsed_s,
     )
+    _fill_slopes(
+        by_unknown, motion, views.p_body, views.by_gyro_matrix, views.T_first_cam, *weights
+    )
+    own = np.array(direct, np.uint64)[motion.camera]
+    return columns, ViewJacobians(by_unknown, np.hstack(every), own, columns[shared[0]].start)
+
+
+@kernel
+def _fill_slopes(
+    by_unknown: np.ndarray,
+    motion: ViewMotion,
+    p_body: np.ndarray,
+    by_gyro_matrix: np.ndarray,
+    T_first_cam: np.ndarray,
+    share: np.ndarray,
+    bump: np.ndarray,
+    elapsed_s: np.ndarray,
+) -> None:
+    """Each view's twist (V, 6, K), by the unknowns in the order of the constants above."""
+    for v in range(len(by_unknown)):
+        J, body, camera = by_unknown[v], row_of(p_body, v), motion.camera[v]
+        axes, centre = axes_of(motion.R_world_cam, v), row_of(motion.centre, v)
+        in_first = axes_of(T_first_cam, camera)
+        first_axes = composed(axes, transposed_axes(in_first))
+        first_centre = plus(centre, -1.0, turned(first_axes, column_of(T_first_cam[camera], 0, 3)))
+        rate, velocity = row_of(motion.turn_rate, v), row_of(motion.velocity, v)
+        for k in range(3):
+            J[k, k] = J[3 + k, 3 + k] = 1 - share[v]
+            J[k, _NEXT + k] = J[3 + k, _NEXT + 3 + k] = share[v]
+            _set_twist(J, _MIDWAY + k, scaled(bump[v], _AXES[k]), ZERO, body)
+            J[3 + k, _MIDWAY + 3 + k] = bump[v]
+            _set_twist(J, _FIRST + k, first_axes[k], ZERO, first_centre)
+            _set_twist(J, _FIRST + 3 + k, ZERO, first_axes[k], ZERO)
+            if camera:
+                _set_twist(J, _OWN + k, axes[k], ZERO, centre)
+                _set_twist(J, _OWN + 3 + k, ZERO, axes[k], ZERO)
+        for k in range(6):
+            turn, shift = column_of(by_gyro_matrix[v], 0, k), column_of(by_gyro_matrix[v], 3, k)
+            _set_twist(J, _GYRO + k, turn, shift, body)
+        _set_twist(J, _OFFSET, rate, velocity, centre)
+        _set_twist(J, _DRIFT, scaled(elapsed_s[v], rate), scaled(elapsed_s[v], velocity), centre)
+        if camera:
+            _set_twist(J, _OWN + 6, rate, velocity, centre)
+
+
+@subkernel
+def _set_twist(J: np.ndarray, column: int, turn: Vector, shift: Vector, about: Vector) -> None:
+    set_column(J, 0, column, turn)
+    set_column(J, 3, column, plus(shift, 1.0, cross(about, turn)))
 
 
 def _bump(share: np.ndarray) -> np.ndarray:
