@@ -9,6 +9,8 @@ import numpy as np
 
 from vio_gtsam._geometry import UP, rotated, skew, transposed
 
+_IDENTITY = np.eye(3)
+
 
 class FixResidual(NamedTuple):
     error: np.ndarray  # (n, 3) in east, north and up
@@ -50,7 +52,7 @@ def wheel_residual(
         error,
         gain * R_iw @ _point_by_twist(axle_j),
         -gain * rolled_m - error[:, :, None] * (gain**2 * forward),
-        gain * (R_iw @ T_j[:, :3, :3] - np.eye(3)),
+        gain * (R_iw @ T_j[:, :3, :3] - _IDENTITY),
         moved,
     )
 
@@ -64,4 +66,6 @@ def level_twists(pivot_m: np.ndarray) -> np.ndarray:
 
 def _point_by_twist(p: np.ndarray) -> np.ndarray:
     """(n, 3, 6) of points (n, 3) that move with a body."""
-    return np.concatenate([-skew(p), np.broadcast_to(np.eye(3), (len(p), 3, 3))], axis=2)
+    by_twist = np.empty((len(p), 3, 6))
+    by_twist[..., :3], by_twist[..., 3:] = skew(-p), _IDENTITY
+    return by_twist

@@ -56,8 +56,8 @@ class Instants:
 def nearest_rows(measurements: Measurements, t_imu_ns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For stamps (n,), the nearest frames' rows, and how many seconds later the stamps are."""
     stamps_ns = measurements.rows["t_imu_ns"]
-    nearest = (stamps_ns[:-1] + np.diff(stamps_ns) // 2).searchsorted(t_imu_ns)
-    return measurements.rows[nearest], (t_imu_ns - stamps_ns[nearest]) * 1e-9
+    nearest = (stamps_ns[:-1] + (stamps_ns[1:] - stamps_ns[:-1]) // 2).searchsorted(t_imu_ns)
+    return measurements.rows.take(nearest), (t_imu_ns - stamps_ns[nearest]) * 1e-9
 
 
 def instants_at(

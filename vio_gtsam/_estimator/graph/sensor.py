@@ -136,10 +136,10 @@ class Sensor:
 
     def linear_factors(self, rows: ErrorRows, leaving: list[int]) -> list[gtsam.NonlinearFactor]:
         """One for the measurements that rest on a keyframe that leaves, and one for the others."""
-        numbers, count = self.measurements.numbers, len(rows.error)
-        slopes = [*np.moveaxis(rows.by_twists, 2, 0), *rows.by_variable.values()]
-        matrix = np.dstack([*slopes, rows.error]) * rows.weight[..., None]
-        sizes = np.array([each.shape[2] for each in slopes])
+        numbers, (count, size) = self.measurements.numbers, rows.error.shape
+        slopes = [rows.by_twists.reshape(count, size, -1), *rows.by_variable.values()]
+        matrix = np.concatenate([*slopes, rows.error[..., None]], axis=2) * rows.weight[..., None]
+        sizes = np.array([6] * len(numbers) + [each.shape[2] for each in slopes[1:]])
         touches = np.logical_or.reduceat(matrix[..., :-1].any(1), sizes.cumsum() - sizes, axis=1)
         leaves = touches[:, [*map(numbers.index, leaving)]].any(1).reshape(count, 1)
         every, factors = [*map(keys.pose, numbers), *rows.by_variable], []

@@ -5,6 +5,7 @@ odometry. The lasting part hardly shows at all. It is taken to be larger than th
 wander the more slowly the smoother the fixes are.
 """
 
+import math
 from collections import deque
 from collections.abc import Sequence
 
@@ -31,10 +32,8 @@ _OTHER_QUALITY = 2.5  # a sigma that changes by this factor is of another kind o
 
 
 def stated_sigmas_m(fix: GnssFix) -> np.ndarray:
-    sigmas_m = np.maximum(np.sqrt(fix.covariance_enu.diagonal()), _LEAST_SIGMA_M)
-    if np.isnan(fix.altitude_m):
-        sigmas_m[2] = _NO_HEIGHT_SIGMA_M
-    return sigmas_m
+    sigmas_m = [max(math.sqrt(each), _LEAST_SIGMA_M) for each in fix.covariance_enu.diagonal()]
+    return np.array([*sigmas_m[:2], _NO_HEIGHT_SIGMA_M] if math.isnan(fix.altitude_m) else sigmas_m)
 
 
 class ReceiverErrors:
@@ -45,12 +44,7 @@ class ReceiverErrors:
         self._white_shares = np.full(3, _USUAL_WHITE_SHARE)
         self._seen_shares = _LEAST_LASTING_SHARES  # by the largest recent lasting error
         self._has_been_honest = False  # for a while, its fixes were as good as it said
-
-    @property
-    def inflation(self) -> np.ndarray:
-        """Of the lasting part, over the stated sigma."""
-        excess = self._white_shares - _MOST_WHITE_SHARE
-        return np.maximum(1 + _LASTING_OVER_WHITE * excess, self._seen_shares)
+        self._derive()
 
     @property
     def is_doubted(self) -> bool:
@@ -59,12 +53,6 @@ class ReceiverErrors:
     @property
     def is_learnt(self) -> bool:
         return len(self._bends) >= _ENOUGH
-
-    @property
-    def _correlation_s(self) -> np.ndarray:
-        smoothness = _USUAL_WHITE_SHARE * self._seen_shares**-2 / self._white_shares
-        level_s = np.clip(_CORRELATION_S[0] * smoothness[0] ** 2, *_CORRELATION_S)
-        return np.array([level_s, level_s, _HEIGHT_CORRELATION_S])
 
     def white_m(self, stated_m: np.ndarray, speed_m_s: float) -> np.ndarray:
         least_m = np.hypot(_LEAST_SIGMA_M, _STAMP_JITTER_S * speed_m_s)
@@ -116,6 +104,7 @@ class ReceiverErrors:
         seen = np.array([*guesses, *self._bends][-_REMEMBERED:]) / _MEDIAN_SIGMAS
         level, up = median(seen[:, :2]), median(seen[:, 2])
         self._white_shares = np.maximum([level, level, up], _LEAST_WHITE_SHARE)
+        self._derive()
         self._has_been_honest |= len(self._bends) > _REMEMBERED // 2 and self.inflation[0] == 1
 
     def learn_lasting(self, error_m: np.ndarray, stated_m: np.ndarray) -> None:
@@ -125,6 +114,16 @@ class ReceiverErrors:
         self._seen_shares = np.maximum(shares, _SEEN_MEMORY * self._seen_shares).clip(
             _LEAST_LASTING_SHARES
         )
+        self._derive()
+
+    def _derive(self) -> None:
+        """The lasting part's `inflation` over the stated sigma, and for how long it lasts."""
+        excess = self._white_shares - _MOST_WHITE_SHARE
+        self.inflation = np.maximum(1 + _LASTING_OVER_WHITE * excess, self._seen_shares)
+        smoothness = _USUAL_WHITE_SHARE / (self._seen_shares[0] ** 2 * self._white_shares[0])
+        least_s, most_s = _CORRELATION_S
+        level_s = min(max(least_s * smoothness**2, least_s), most_s)
+        self._correlation_s = np.array([level_s, level_s, _HEIGHT_CORRELATION_S])
 
 
 def is_other_quality(before_m: np.ndarray, after_m: np.ndarray) -> np.ndarray:

@@ -61,6 +61,12 @@ class EarthVariables:
         self.epoch: Epoch | None = None
         self.keys: list[int] = []  # of all that are still variables
 
+    def forget(self) -> None:
+        """Every variable, before any has gone into a smoother."""
+        for key in self.keys:
+            self._variables.values.erase(key)
+        self.datum, self.epoch, self.keys = None, None, []
+
     def begin(self, origin: Origin, p_local_m: np.ndarray, yaw_rad: float) -> int:
         """Anew, with no tie to what was before. Returns the datum's key."""
         self.epoch, self._inflation = None, self._errors.inflation

@@ -1,24 +1,25 @@
 """Fixes as factors, each at its own instant."""
 
+import math
 from collections import deque
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import Any
 
 import gtsam
 import numpy as np
 
 from vio_gtsam._estimator.graph.calibration import CalibrationVariable
-from vio_gtsam._estimator.graph.instants import REACH_S, instants_at, nearest_rows
+from vio_gtsam._estimator.graph.instants import REACH_S
 from vio_gtsam._estimator.graph.measurements import Keyframe
 from vio_gtsam._estimator.graph.sensor import ErrorRows, Evidence, PathShape, Sensor
 from vio_gtsam._estimator.graph.variables import Covariance, EarthDatum
+from vio_gtsam._estimator.sensors.gnss.antenna import Antenna, PlacedFix
 from vio_gtsam._estimator.sensors.gnss.errors import ReceiverErrors, stated_sigmas_m
 from vio_gtsam._estimator.sensors.gnss.heading import align, yaw_sigma_rad
 from vio_gtsam._estimator.sensors.gnss.place import EarthVariables, in_enu, origin_at
-from vio_gtsam._factors import keys
-from vio_gtsam._factors.aiding import fix_residual, level_twists
-from vio_gtsam._geometry import UP, adjoint, exp_so3, rotated, transform, transposed
+from vio_gtsam._geometry import UP, exp_so3, rotated
 from vio_gtsam.sensors import GnssFix
 
 _ANTENNA_SIGMA_M, _GUESSED_ANTENNA_SIGMA_M, _DELAY_SIGMA_S = 0.7, 0.3, 0.15
@@ -39,20 +40,11 @@ _OVERRULED = (
 )
 
 
-class _Used(NamedTuple):
-    """A fix as a factor."""
-
-    t_ns: int
-    p_enu_m: np.ndarray
-    datum: EarthDatum
-    error_key: int
-    sigmas_m: np.ndarray
-
-
 @dataclass
 class _Unplaced:
     """A fix from before the Earth is found, or one that has disagreed with it."""
 
+    t_ns: int
     fix: GnssFix
     p_local_m: np.ndarray  # of the antenna, as the window last had it
 
@@ -63,11 +55,15 @@ class Gnss(Sensor):
     def __init__(self, *graph: Any) -> None:
         super().__init__(*graph)
         self.errors = ReceiverErrors()
-        self._previous: list[GnssFix] = []  # the last two that the noise was learnt from
-        self._stated_m = np.zeros(3)  # of the last that was used
+        self.place = EarthVariables(self.variables, self.errors, self.store)
         self._new: list[GnssFix] = []
+        self._previous: list[GnssFix] = []  # the last two that the noise was learnt from
+        self._used: list[PlacedFix] = []
+        self._stated_m = np.zeros(3)  # of the last that was used
+        self._unplaced: deque[_Unplaced] = deque(maxlen=_MOST_UNPLACED)
+        self._agreeing_since_ns = self._good_ns = 0
         self._covariance: Covariance | None = None
-        self._forget()
+        self._evidence = Evidence()
 
     @staticmethod
     def is_plausible(reading: GnssFix) -> bool:
@@ -91,7 +87,7 @@ class Gnss(Sensor):
         self._new += readings
 
     def path_shape(self, headings_rad: np.ndarray) -> PathShape | None:
-        fixes = self._held(self._new)
+        fixes = self._antenna.held(self._new)
         if len(fixes := [*compress(fixes, _spaced(fixes, _UNPLACED_APART_NS))]) < 2:
             return None
         paths_m = in_enu(fixes, origin_at(fixes[0])) @ exp_so3(headings_rad[:, None] * UP)
@@ -99,31 +95,31 @@ class Gnss(Sensor):
         return PathShape(t_ns, paths_m, self.errors.level_covariance(fixes))
 
     def begin(self) -> None:
-        for key in self.place.keys:
-            self.variables.values.erase(key)
-        self._forget()
-        self._judge(self._held(self._new))
+        self.place.forget()
+        self._stored, self._used, self._evidence = [], [], Evidence()
+        self._unplaced.clear()
+        self._judge(self._antenna.held(self._new))
 
     def test(self, leaving: list[int], may_wait: bool) -> bool:
         if not self._covariance:  # the start has moved its window since `begin`
             self.begin()
-        else:
-            self._judge(self._held(self._new))
-            p_local_m = self.variables.motion(self.measurements.numbers[-1]).position()
-            self.place.move_origin(p_local_m, self._covariance)
-            self._new = []
+            return True
+        new, self._new = self._new, []
+        self._judge(self._antenna.held(new))
+        self.place.move_origin(self._newest.position(), self._covariance)
         return True
 
     def select(self, leaving: list[int]) -> list[int]:
-        self._used = self._held(self._used)
-        rows, _ = self._rows_of(self._used)
-        self._staying = [*compress(self._used, ~self.measurements.resting_on(leaving, rows))]
-        needed = (key for entry in self._staying for key in (entry.datum.key, entry.error_key))
+        rows, late_s = self._antenna.rows_at(self._used)
+        is_held, leaves = np.abs(late_s) < REACH_S, self.measurements.resting_on(leaving, rows)
+        self._staying = [*compress(self._used, is_held & ~leaves)]
+        self._used = [*compress(self._used, is_held)]
+        needed = (key for fix in self._staying for key in (fix.datum.key, fix.error_key))
         return self.place.release(needed) if leaving else []
 
     def factors(self, leaving: list[int]) -> list[gtsam.NonlinearFactor]:
-        fixes = self.linear_factors(self._linearised(self._used), leaving) if self._used else []
-        return super().factors(leaving) + fixes
+        rows = self._antenna.linearised(self._used) if self._used else None
+        return super().factors(leaving) + (self.linear_factors(rows, leaving) if rows else [])
 
     def covariance_keys(self, leaving: list[int]) -> list[int]:
         return self.place.newest_keys
@@ -141,31 +137,28 @@ class Gnss(Sensor):
         misfit = "The fixes and the odometry disagree" * is_off
         return replace(evidence, guides=since_s < _GUIDING_S, misfit=misfit)
 
-    def _forget(self) -> None:
-        self.place, self._stored = EarthVariables(self.variables, self.errors, self.store), []
-        self._used: list[_Used] = []
-        self._unplaced: deque[_Unplaced] = deque(maxlen=_MOST_UNPLACED)
-        self._agreeing_since_ns = self._good_ns = 0
-        self._evidence = Evidence()
+    @cached_property
+    def _antenna(self) -> Antenna:
+        return Antenna(self.measurements, self.variables, *self.calibration_keys)
 
     @property
     def _disagreed_s(self) -> float:
         unplaced = self._unplaced
-        return (unplaced[-1].fix.t_ns - unplaced[0].fix.t_ns) * 1e-9 if unplaced else 0.0
+        return (unplaced[-1].t_ns - unplaced[0].t_ns) * 1e-9 if unplaced else 0.0
 
     def _judge(self, fixes: list[GnssFix]) -> None:
         """A gate that trusts a wrong state would reject good fixes for ever. So those that fail it
         are kept, and win if they agree for as long as the others had."""
+        if fixes and self.place.datum:
+            fixes = self._gated(fixes)
         if not fixes:
             return
-        if self.place.datum:
-            fixes = self._gated(fixes)
         for fix in fixes:
-            if not self._unplaced or fix.t_ns - self._unplaced[-1].fix.t_ns >= _UNPLACED_APART_NS:
-                self._unplaced.append(_Unplaced(fix, np.zeros(3)))
-        if held := self._held([*self._unplaced], lambda each: each.fix.t_ns):
-            for each, p_m in zip(held, self._antenna_m([e.fix for e in held]), strict=True):
-                each.p_local_m = p_m
+            if not self._unplaced or fix.t_ns - self._unplaced[-1].t_ns >= _UNPLACED_APART_NS:
+                self._unplaced.append(_Unplaced(fix.t_ns, fix, np.zeros(3)))
+        held = self._antenna.held(self._unplaced)
+        for each, p_local_m in zip(held, self._antenna.p_local_m(held), strict=True):
+            each.p_local_m = p_local_m
         agreed_s = (self._good_ns - self._agreeing_since_ns) * 1e-9
         is_due = not self.place.datum or self._disagreed_s > np.clip(agreed_s, *_PATIENCE_S)
         if is_due and len(self._unplaced) >= _FEWEST_FIXES:
@@ -175,17 +168,17 @@ class Gnss(Sensor):
         """Uses those that lie where they were predicted. Returns the others since the last such."""
         datum, epoch, covariance = self.place.datum, self.place.epoch, self._covariance
         assert datum and epoch and covariance
-        known, values = self._held(self._previous), self.variables.values
+        known, values = self._antenna.held(self._previous), self.variables.values
         every = known + fixes
         t_ns, stated_m = np.array([f.t_ns for f in every]), np.array([*map(stated_sigmas_m, every)])
         p_enu_m, unit_m = in_enu(every, datum.origin), np.ones(3)
-        rows = self._linearised(
-            [_Used(t, p, datum, epoch.key, unit_m) for t, p in zip(t_ns, p_enu_m, strict=True)]
+        rows = self._antenna.linearised(
+            [PlacedFix(t, p, datum, epoch.key, unit_m) for t, p in zip(t_ns, p_enu_m, strict=True)]
         )
         spaced = _spaced(every, _LEARNT_APART_NS)
         self.errors.learn_white([*compress(every, spaced)], rows.error[spaced], anew=False)
         self._previous = [*compress(every, spaced)][-2:]
-        predicted = self._predicted_covariance(rows, t_ns, covariance)
+        predicted = self._antenna.predicted_covariance(rows, t_ns, covariance)
         if not self.measurements.guides - {self.name}:
             unseen_m = _UNSEEN_ACCEL_M_S2 * ((t_ns - self._good_ns) * 1e-9) ** 2 / 2
             predicted += unseen_m[:, None, None] ** 2 * np.eye(3)
@@ -208,31 +201,15 @@ class Gnss(Sensor):
         self._evidence = replace(self._evidence, rejected=tuple(rejected))
         return [fix for fix in fixes if fix.t_ns > self._good_ns]
 
-    def _predicted_covariance(
-        self, rows: ErrorRows, t_ns: np.ndarray, covariance: Covariance
-    ) -> np.ndarray:
-        """(n, 3, 3) of the errors, as the last update's newest keyframe is carried on to them."""
-        pose, velocity, _ = keys.state(covariance.newest)
-        T, by_twist = self.variables.values.atPose3(pose).matrix(), rows.by_twists.sum(2)
-        ahead_s = (t_ns - self.measurements.own_row(covariance.newest)["t_imu_ns"]) * 1e-9
-        by_pose = by_twist @ adjoint(T[:3, :3], T[:3, 3] - rows.origin_m)
-        by_velocity = by_twist[..., 3:] * ahead_s[:, None, None]
-        J = np.dstack([by_pose, by_velocity, *rows.by_variable.values()])
-        return J @ covariance.of(pose, velocity, *rows.by_variable) @ transposed(J)
-
     def _use(self, fixes: list[GnssFix], p_enu_m: np.ndarray, doubts_m: np.ndarray) -> None:
         if not fixes:
             return
         assert self.place.datum
-        for fix, p_m, sigmas_m in zip(
-            fixes,
-            p_enu_m,
-            np.hypot(self.errors.factor_sigmas_m(fixes, self._speed_m_s), doubts_m),
-            strict=True,
-        ):
+        every_sigmas_m = np.hypot(self.errors.factor_sigmas_m(fixes, self._speed_m_s), doubts_m)
+        for fix, p_m, sigmas_m in zip(fixes, p_enu_m, every_sigmas_m, strict=True):
             self._stated_m = stated_sigmas_m(fix)
             epoch = self.place.epoch_at(fix.t_ns, self._stated_m)
-            self._used.append(_Used(fix.t_ns, p_m, self.place.datum, epoch.key, sigmas_m))
+            self._used.append(PlacedFix(fix.t_ns, p_m, self.place.datum, epoch.key, sigmas_m))
         if fixes[0].t_ns - self._good_ns > _PATIENCE_S[1] * 1e9:
             self._agreeing_since_ns = fixes[0].t_ns
         self._good_ns = max(self._good_ns, fixes[-1].t_ns)
@@ -253,7 +230,7 @@ class Gnss(Sensor):
             if not (is_long or self.errors.is_learnt):
                 return
         good = [*compress(fixes, fit.inlier)]
-        if not fit.inlier[-1] or not self._held(good):
+        if not fit.inlier[-1] or not self._antenna.held(good):
             return
         yaw_rad = fit.yaw_rad
         sigma_rad = yaw_sigma_rad(p_local_m[fit.inlier], self.errors.level_covariance(good))
@@ -263,7 +240,7 @@ class Gnss(Sensor):
         elif sigma_rad > _MAX_YAW_SIGMA_RAD or abs(np.log(fit.scale)) > np.log(_MOST_SCALE_ERROR):
             return
         self._hold_yaw(self.place.begin(origin, p_local_m[-1], yaw_rad), _LOOSE * sigma_rad)
-        held = self._held(good)
+        held = self._antenna.held(good)
         self._use(held, in_enu(held, origin), np.zeros(3))
         self._evidence = replace(self._evidence, news=(_OVERRULED if old else _FOUND,))
         self._agreeing_since_ns = good[0].t_ns
@@ -283,47 +260,12 @@ class Gnss(Sensor):
         return self.measurements.keyframes[-1].frame.t_imu_ns
 
     @property
+    def _newest(self) -> gtsam.NavState:
+        return self.variables.motion(self.measurements.numbers[-1])
+
+    @property
     def _speed_m_s(self) -> float:
-        v = self.variables.values.atVector(keys.velocity(self.measurements.numbers[-1]))
-        return float(np.linalg.norm(v))
-
-    def _rows_of(self, items: list[Any], t_ns_of: Any = None) -> tuple[np.ndarray, np.ndarray]:
-        t_ns = np.array([t_ns_of(item) if t_ns_of else item.t_ns for item in items], np.int64)
-        delay_s = self.variables.values.atVector(self.calibration_keys[1])[0]
-        return nearest_rows(self.measurements, t_ns - round(delay_s * 1e9))
-
-    def _held(self, items: list[Any], t_ns_of: Any = None) -> list[Any]:
-        """Those whose instants lie in the window."""
-        return items and [*compress(items, np.abs(self._rows_of(items, t_ns_of)[1]) < REACH_S)]
-
-    def _antenna_m(self, fixes: list[GnssFix]) -> np.ndarray:
-        values = self.variables.values
-        body = instants_at(*self._rows_of(fixes), self.measurements.numbers, values)
-        return body.p + body.R @ values.atVector(self.calibration_keys[0])
-
-    def _linearised(self, entries: list[_Used]) -> ErrorRows:
-        """The datum's yaw turns about its first origin. That keeps the gauge in the nullspace."""
-        values, numbers = self.variables.values, self.measurements.numbers
-        antenna, delay = self.calibration_keys
-        body = instants_at(*self._rows_of(entries), numbers, values)
-        origin_m, datums = body.p[-1], {entry.datum.key: entry.datum for entry in entries}
-        T_of = {key: datum.T_datum_local(values) for key, datum in datums.items()}
-        T_enu_near = np.array([T_of[e.datum.key] for e in entries]) @ transform(np.eye(3), origin_m)
-        measured_m = np.array([e.p_enu_m - values.atVector(e.error_key) for e in entries])
-        fixes = fix_residual(
-            body.R, body.p - origin_m, T_enu_near, values.atVector(antenna), measured_m
-        )
-        by_delay = -rotated(T_enu_near[:, :3, :3], body.v)[..., None]
-        by_variable = {antenna: fixes.by_antenna, delay: by_delay}
-        own_keys = np.array([(e.datum.key, e.error_key) for e in entries])[..., None, None]
-        for key, datum in datums.items():
-            by_datum = -fixes.by_twist @ level_twists(datum.first_p_local_m - origin_m)
-            by_variable[key] = by_datum * (own_keys[:, 0] == key)
-        for key in dict.fromkeys(entry.error_key for entry in entries):
-            by_variable[key] = np.eye(3) * (own_keys[:, 1] == key)
-        by_twists = fixes.by_twist[:, :, None] * body.by_keyframe(len(numbers))[:, None, :, None]
-        sigmas_m = np.array([entry.sigmas_m for entry in entries])
-        return ErrorRows(fixes.error, by_twists, origin_m, by_variable, 1 / sigmas_m)
+        return math.hypot(*self._newest.velocity())
 
 
 def _spaced(fixes: list[GnssFix], apart_ns: int) -> np.ndarray:

@@ -1,49 +1,58 @@
 """The wheels' recent readings, and how far they have rolled and turned by any instant."""
 
+import math
+
 import numpy as np
 
+from vio_gtsam._jit import kernel
 from vio_gtsam.sensors import WheelSpeed
 
-_LONGEST_GAP_S, _HELD_S = 1.2, 0.25  # between readings, and beyond the first and the last
+_LONGEST_GAP_NS, _HELD_NS = 1_200_000_000, 250_000_000  # between readings, and beyond them
 
 
 class WheelLog:
-    """Times are in seconds since `first_ns`."""
-
-    def __init__(self, first_ns: int) -> None:
-        self._first_ns = first_ns
+    def __init__(self) -> None:
         self._t_ns, self._rates = np.empty(0, np.int64), np.empty((0, 2))
-
-    def seconds(self, t_ns: np.ndarray) -> np.ndarray:
-        return (t_ns - self._first_ns) * 1e-9
 
     def add(self, readings: list[WheelSpeed], oldest_ns: int) -> None:
         """And forgets those that no instant from `oldest_ns` on needs."""
-        if not readings:
-            return
-        t_ns = np.append(self._t_ns, [each.t_ns for each in readings])
-        new = np.array([(each.forward_m_s, each.yaw_rate_rad_s) for each in readings], float)
-        order = t_ns.argsort(kind="stable")
-        order = order[t_ns[order] >= min(oldest_ns - _LONGEST_GAP_S * 1e9, t_ns.max())]
-        self._t_ns, self._rates = t_ns[order], np.vstack([self._rates, new])[order]
-        self._t_s = np.pad(self.seconds(self._t_ns), 1, "edge")
-        self._t_s[[0, -1]] += -_HELD_S, _HELD_S
-        rates, step_s = np.pad(self._rates, ((1, 1), (0, 0)), "edge"), np.diff(self._t_s)[:, None]
-        steps = (rates[1:] + rates[:-1]) / 2 * step_s
-        is_missing = np.isnan(steps) | (step_s > _LONGEST_GAP_S)
-        sums = np.hstack([np.where(is_missing, 0.0, steps), is_missing * step_s]).cumsum(0)
-        self._sums = np.vstack([np.zeros(4), sums])
+        if readings:
+            t_ns = np.concatenate([self._t_ns, [each.t_ns for each in readings]])
+            new = np.array([(each.forward_m_s, each.yaw_rate_rad_s) for each in readings], float)
+            order = t_ns.argsort(kind="stable")
+            order = order[t_ns[order] >= oldest_ns - _LONGEST_GAP_NS]
+            self._t_ns, self._rates = t_ns[order], np.concatenate([self._rates, new])[order]
 
-    def between(self, from_s: np.ndarray, to_s: np.ndarray) -> np.ndarray:
-        """(n, 2): the metres rolled and the radians turned. NaN where readings are missing."""
-        if not len(self._t_ns):
-            return np.full((len(from_s), 2), np.nan)
-        ends_s = np.array([from_s, to_s])
-        before, after = np.stack(
-            [np.interp(ends_s, self._t_s, column, np.nan, np.nan) for column in self._sums.T], -1
-        )
-        change = after - before
-        return np.where(change[:, 2:] == 0, change[:, :2], np.nan)
+    def between(self, t_ns: np.ndarray) -> np.ndarray:
+        """(n − 1, 2): the metres rolled and the radians turned from each stamp to the next.
+
+        NaN where readings are missing.
+        """
+        return _integrals(self._t_ns, self._rates, t_ns)
 
     def stamps(self, from_ns: int, to_ns: int) -> list[int]:
-        return self._t_ns[slice(*self._t_ns.searchsorted([from_ns, to_ns]))].tolist()
+        return self._t_ns[
+            self._t_ns.searchsorted(from_ns) : self._t_ns.searchsorted(to_ns)
+        ].tolist()
+
+
+@kernel
+def _integrals(t_ns: np.ndarray, rates: np.ndarray, edges_ns: np.ndarray) -> np.ndarray:
+    """Of rates (m, 2) that run straight from one stamp to the next."""
+    sums, later, last = np.zeros((len(edges_ns) - 1, 2)), 0, len(t_ns) - 1
+    for n in range(len(sums)):
+        begin_ns = edges_ns[n]
+        if last < 0 or begin_ns < t_ns[0] - _HELD_NS or edges_ns[n + 1] > t_ns[last] + _HELD_NS:
+            sums[n, 0] = sums[n, 1] = math.nan
+            continue
+        while begin_ns < edges_ns[n + 1]:
+            while later <= last and t_ns[later] <= begin_ns:
+                later += 1
+            i, j = max(later - 1, 0), min(later, last)
+            end_ns = min(t_ns[j], edges_ns[n + 1]) if later <= last else edges_ns[n + 1]
+            share = (begin_ns - t_ns[i] + (end_ns - begin_ns) / 2) / max(t_ns[j] - t_ns[i], 1)
+            step_s = math.nan if t_ns[j] - t_ns[i] > _LONGEST_GAP_NS else (end_ns - begin_ns) * 1e-9
+            for k in range(2):
+                sums[n, k] += step_s * (rates[i, k] + share * (rates[j, k] - rates[i, k]))
+            begin_ns = end_ns
+    return sums
