@@ -111,13 +111,22 @@ def distance():
     table(header, rows())
 
 
+def cpu_s(config):
+    """Of the odometry alone: it gets tracks, and writes nothing."""
+    recording = vio_gtsam.load_recording(config)
+    measurements = [*recording.gnss, *recording.wheels, recording.imu, *recording.frames()]
+    stream, began_s = vio_gtsam.Stream(recording.rig, config), time.process_time()
+    for measurement in measurements:
+        stream.add(measurement)
+    return time.process_time() - began_s
+
+
 def cost():
     """The least of several runs in turn, which is the one that the machine disturbed least."""
     seconds = {"without": [], "with": []}
-    for _ in range(3):
+    for _ in range(4):
         for name, settings in ("without", UNAIDED), ("with", {}):
-            metrics = vio_gtsam.run(drive(settings)).metrics
-            seconds[name].append(metrics["timings"]["frame"]["total_s"])
+            seconds[name].append(cpu_s(drive(settings)))
     without_s, with_s = map(min, seconds.values())
     row = [f"{without_s:.2f}", f"{with_s:.2f}", f"{with_s / without_s - 1:+.0%}"]
     table(["One camera (s)", "With fixes and wheels (s)", "Change"], [row])

@@ -139,7 +139,8 @@ def test_without_a_camera_any_other_sensor_will_do(unused):
     assert len(drive.posed) > 0.6 * len(drive.estimates) and "lost" not in drive.events
     assert np.abs(drive.odometry_errors()).max() < 4.0
     if unused != "gnss":
-        assert_on_the_earth(drive, rms_m=0.4)
+        assert_on_the_earth(drive, rms_m=1.0)  # at first, the delay and the antenna are unknown
+        assert np.abs(drive.earth_errors()[0][-20:, :2]).max() < 0.4
 
 
 def test_a_dark_start_leans_on_the_wheels_until_the_camera_sees():

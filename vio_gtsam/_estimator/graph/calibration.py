@@ -8,6 +8,7 @@ import gtsam
 import numpy as np
 
 from vio_gtsam._estimator.graph.variables import Covariance, Variables
+from vio_gtsam._factors.imu import GYRO_ENTRIES
 from vio_gtsam.sensors import ImuNoise, Rig
 
 
@@ -152,7 +153,7 @@ def calibration_estimate(
         return np.reshape([p.sigmas for p in parts if p.variable.name in names], (-1, size))
 
     gyro_matrix_sigma, by_camera = np.zeros((3, 3)), sigmas(6, "extrinsic", "stereo_extrinsic")
-    gyro_matrix_sigma[np.tril_indices(3)] = sigmas(6, "gyro_matrix")
+    gyro_matrix_sigma[GYRO_ENTRIES] = sigmas(6, "gyro_matrix")
     return CalibrationEstimate(
         rig,
         by_camera[:, :3],

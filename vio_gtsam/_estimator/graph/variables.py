@@ -1,14 +1,15 @@
 """What is estimated: the keyframes' states, and whatever the sensors add to them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import gtsam
 import numpy as np
 
 from vio_gtsam._factors import keys
-from vio_gtsam._geometry import UP, exp_so3, transform
 from vio_gtsam.sensors import Rig
 
 
@@ -65,12 +66,12 @@ class Covariance:
         None  # the extrinsics at which it was linearised, if not the latest
     )
 
-    @property
+    @cached_property
     def newest(self) -> int:
         """The number of the newest keyframe that it holds."""
         return max(filter(keys.is_pose, self.columns)) - keys.pose(0)
 
-    @property
+    @cached_property
     def speed_sigma_m_s(self) -> float:
         """Of that keyframe's velocity, as a length."""
         return float(np.sqrt(self.of(keys.velocity(self.newest)).trace()))
@@ -81,7 +82,9 @@ class Covariance:
 
     def of(self, *wanted: int) -> np.ndarray:
         """The block of the variables with these keys, in this order."""
-        index = self.index(*wanted)
+        if len(wanted) == 1:
+            return self.matrix[self.columns[wanted[0]], self.columns[wanted[0]]].copy()
+        index = np.array(self.index(*wanted))
         return self.matrix.take(index, 0).take(index, 1)
 
 
@@ -103,8 +106,16 @@ class Datum:
         return self.first_p_local_m + values.atVector(self.key)[1:]
 
     def T_datum_local(self, values: gtsam.Values) -> np.ndarray:
-        R = exp_so3(-values.atVector(self.key)[0] * UP)
-        return transform(R, self.p_m - R @ self.pivot_m(values))
+        yaw_rad, (x, y, z) = values.atVector(self.key)[0], self.pivot_m(values).tolist()
+        cos, sin, (east, north, up) = math.cos(yaw_rad), math.sin(yaw_rad), self.p_m.tolist()
+        return np.array(
+            [
+                (cos, sin, 0.0, east - cos * x - sin * y),
+                (-sin, cos, 0.0, north + sin * x - cos * y),
+                (0.0, 0.0, 1.0, up - z),
+                (0.0, 0.0, 0.0, 1.0),
+            ]
+        )
 
 
 class TangentPlane(NamedTuple):

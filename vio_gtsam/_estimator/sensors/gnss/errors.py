@@ -16,7 +16,7 @@ from vio_gtsam.sensors import GnssFix
 
 EPOCH_S = 2.0  # for which the lasting part counts as constant
 _CORRELATION_S = 50.0, 600.0  # of that Gauss-Markov process: the least, and the most
-_HEIGHT_CORRELATION_S = 15.0  # even a smooth height wanders by several of its sigmas
+_HEIGHT_SHARE = 0.3  # of that time: even a smooth height wanders by several of its sigmas
 _WHITE_S = 0.5  # fixes within this time share their white error
 _USUAL_WHITE_SHARE, _LEAST_WHITE_SHARE = 0.3, 0.05  # of the stated sigma
 # Scatter beyond this share is of reflections, which lengthen ranges and so mostly last.
@@ -27,7 +27,7 @@ _REMEMBERED, _ENOUGH, _FIRST_GUESSES = 30, 8, 2
 _LONGEST_STEP_S = 2.6  # over a longer one, the odometry's own drift hides the white part
 _MEDIAN_SIGMAS = 0.6745
 _SEEN_SIGMAS, _SEEN_MEMORY = 1.5, 0.99
-_DOUBTFUL_INFLATION = 1.5
+_DOUBTFUL_INFLATION, _DOUBTFUL_M = 1.3, 0.5
 _OTHER_QUALITY = 2.5  # a sigma that changes by this factor is of another kind of fix
 
 
@@ -46,9 +46,10 @@ class ReceiverErrors:
         self._has_been_honest = False  # for a while, its fixes were as good as it said
         self._derive()
 
-    @property
-    def is_doubted(self) -> bool:
-        return not self._has_been_honest and self.inflation[0] > _DOUBTFUL_INFLATION
+    def is_doubted(self, stated_m: np.ndarray) -> bool:
+        """Centimetres beyond an RTK fix's sigma are the odometry's own fault."""
+        excess_m = (self.inflation[0] - _DOUBTFUL_INFLATION) * stated_m[0]
+        return not self._has_been_honest and excess_m > _DOUBTFUL_M
 
     @property
     def is_learnt(self) -> bool:
@@ -123,7 +124,9 @@ class ReceiverErrors:
         smoothness = _USUAL_WHITE_SHARE / (self._seen_shares[0] ** 2 * self._white_shares[0])
         least_s, most_s = _CORRELATION_S
         level_s = min(max(least_s * smoothness**2, least_s), most_s)
-        self._correlation_s = np.array([level_s, level_s, _HEIGHT_CORRELATION_S])
+        calmness = (_LEAST_LASTING_SHARES[2] / self._seen_shares[2]) ** 2
+        height_s = _HEIGHT_SHARE * max(level_s * calmness, least_s)
+        self._correlation_s = np.array([level_s, level_s, height_s])
 
 
 def is_other_quality(before_m: np.ndarray, after_m: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ from vio_gtsam._geometry import median
 
 _REWEIGHTINGS, _CAUCHY_SIGMAS, _OUTLIER_SIGMAS = 3, 2.5, 5.0
 _MOST_PAIRS_OF = 24
+_DRIFT_SHARE = 0.01  # of the odometry
 
 
 class LevelFit(NamedTuple):
@@ -20,7 +21,7 @@ class LevelFit(NamedTuple):
 
 
 def align(p_local: np.ndarray, p_enu: np.ndarray, sigma_m: float) -> LevelFit | None:
-    """Of two paths (n, 3), of which a third may be wrong. None if the rig has not moved.
+    """Of two paths (n, 3), of which a part may be wrong. None if the rig has not moved.
 
     In the plane, a turn and a scale are one complex factor.
     """
@@ -30,12 +31,13 @@ def align(p_local: np.ndarray, p_enu: np.ndarray, sigma_m: float) -> LevelFit | 
     apart = np.abs(local[second] - local[first]) > 1e-3
     if not apart.any():
         return None
-    first, second, most = first[apart], second[apart], 2 * len(enu) // 3
+    first, second = first[apart], second[apart]
     factors = (enu[second] - enu[first]) / (local[second] - local[first])
     off_m = np.abs(enu[first, None] + factors[:, None] * (local - local[first, None]) - enu)
-    errors = off_m[np.partition(off_m, most, axis=1)[:, most].argmin()]
+    errors = off_m[np.log(np.hypot(off_m, sigma_m)).sum(1).argmin()]
+    drift_m = _DRIFT_SHARE * np.abs(local - local.mean())
     for _ in range(_REWEIGHTINGS):
-        spread_m = max(sigma_m, median(np.abs(errors)))
+        spread_m = max(sigma_m, median(np.abs(errors))) + drift_m
         weight = (1 + np.abs(errors / (_CAUCHY_SIGMAS * spread_m)) ** 2) ** -2
         a, b = (z - weight @ z / weight.sum() for z in (local, enu))
         factor = (weight * a.conj()) @ b / (weight @ np.abs(a) ** 2)

@@ -129,7 +129,7 @@ class EarthVariables:
         A receiver that has never been as good as it says was probably as bad all along as it
         proves now. And what it said long ago is believed less and less.
         """
-        if not self._errors.is_doubted:
+        if not self._errors.is_doubted(stated_m):
             return {}
         old, values, inflation = self.datum, self._variables.values, self._errors.inflation
         assert old

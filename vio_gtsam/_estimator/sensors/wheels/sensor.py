@@ -140,7 +140,7 @@ class Wheels(Sensor):
         step_m, turn_rad = stretches.step_m[recent], stretches.turn_rad[recent]
         signs = np.sign(
             np.nan_to_num(stretches.measured[recent, 0])
-            if self.measurement
+            if self.mounting.has_log
             else step_m @ step_m[-1]
         )
         way_m, least_m = signs @ (step_m - rotated(skew(turn_rad), step_m) / 2), _LEAST_WAY_M
