@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import gtsam
@@ -11,6 +11,8 @@ import numpy as np
 
 from vio_gtsam._factors import keys
 from vio_gtsam.sensors import Rig
+
+_PLANE_M = 50.0
 
 
 class Variables:
@@ -145,10 +147,15 @@ class EarthDatum(Datum):
         return float(latitude_deg), float(longitude_deg), float(height_m)
 
     def plane_at(self, p_enu_m: np.ndarray) -> TangentPlane:
-        """One exact conversion then serves all the frames of a keyframe."""
-        import pymap3d
+        """One exact conversion then serves all the frames nearby."""
+        return _plane_at(self.origin, *((p_enu_m / _PLANE_M).round() * _PLANE_M).tolist())
 
-        places = np.array(pymap3d.enu2geodetic(*(p_enu_m + np.eye(4, 3, -1)).T, *self.origin))
-        per_m = places[:, 1:] - places[:, :1]
-        per_m[1] = (per_m[1] + 180) % 360 - 180
-        return TangentPlane(p_enu_m, places[:, 0], per_m)
+
+@lru_cache(maxsize=1)
+def _plane_at(origin: tuple[float, float, float], *p_enu_m: float) -> TangentPlane:
+    import pymap3d
+
+    places = np.array(pymap3d.enu2geodetic(*(p_enu_m + np.eye(4, 3, -1)).T, *origin))
+    per_m = places[:, 1:] - places[:, :1]
+    per_m[1] = (per_m[1] + 180) % 360 - 180
+    return TangentPlane(np.array(p_enu_m), places[:, 0], per_m)

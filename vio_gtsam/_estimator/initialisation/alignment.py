@@ -33,7 +33,7 @@ def aligned_motion(
     beyond_basis = np.eye(count) - basis @ np.linalg.pinv(basis)
     # A regression would shrink with the shape's noise, and an adjustment that starts too small
     # can stay there.
-    felt_m, seen = (np.linalg.norm(beyond_basis @ path) for path in (inertial_m, shape))
+    felt_m, seen = (float(np.linalg.norm(beyond_basis @ path)) for path in (inertial_m, shape))
     scale = felt_m / max(seen, 1e-15)
     if speed_m_s:
         scale = speed_m_s * t_s[-1, 0] / np.linalg.norm(shape[-1] - shape[0])
