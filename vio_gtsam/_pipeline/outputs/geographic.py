@@ -3,7 +3,7 @@
 import json
 import re
 from pathlib import Path
-from xml.sax.saxutils import escape
+from html import escape
 
 import numpy as np
 
@@ -37,7 +37,7 @@ def _as_gpx(name: str, path: EarthTrajectory) -> str:
         "<geoidheight>0</geoidheight></trkpt>\n"
         for (north, east, up), time in zip(path.geodetic.tolist(), times, strict=True)
     )
-    return _GPX.format(name=escape(_NOT_IN_XML.sub(" ", name)), points="".join(points))
+    return _GPX.format(name=escape(_NOT_IN_XML.sub(" ", name), quote=False), points="".join(points))
 
 
 def _as_geojson(name: str, path: EarthTrajectory) -> str:

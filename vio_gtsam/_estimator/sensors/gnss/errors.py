@@ -26,7 +26,7 @@ _LEAST_SIGMA_M, _NO_HEIGHT_SIGMA_M, _STAMP_JITTER_S = 0.01, 1e4, 0.003
 _REMEMBERED, _ENOUGH, _FIRST_GUESSES = 30, 8, 2
 _LONGEST_STEP_S = 2.6  # over a longer one, the odometry's own drift hides the white part
 _MEDIAN_SIGMAS = 0.6745
-_SEEN_SIGMAS, _SEEN_MEMORY = 1.5, 0.99
+_SEEN_SIGMAS, _SEEN_MEMORY, _MOST_UNSEEN_SHARE = 1.5, 0.99, 2.0
 _DOUBTFUL_INFLATION, _DOUBTFUL_M = 1.3, 0.5
 _OTHER_QUALITY = 2.5  # a sigma that changes by this factor is of another kind of fix
 
@@ -106,12 +106,16 @@ class ReceiverErrors:
         level, up = median(seen[:, :2]), median(seen[:, 2])
         self._white_shares = np.maximum([level, level, up], _LEAST_WHITE_SHARE)
         self._derive()
-        self._has_been_honest |= len(self._bends) > _REMEMBERED // 2 and self.inflation[0] == 1
+        self._has_been_honest |= len(self._bends) > _REMEMBERED // 2 and bool(
+            self.inflation[0] == 1
+        )
 
-    def learn_lasting(self, error_m: np.ndarray, stated_m: np.ndarray) -> None:
-        """From its latest estimate."""
+    def learn_lasting(self, error_m: np.ndarray, stated_m: np.ndarray, is_seen: bool) -> None:
+        """From its latest estimate. Unless a camera has seen, the odometry may be at fault.
+        Then the receiver takes only part of the blame, and its good past does not count."""
+        self._has_been_honest &= is_seen
         shares = np.abs(error_m) / (_SEEN_SIGMAS * stated_m)
-        shares[:2] = shares[:2].max()
+        shares[:2] = min(shares[:2].max(), np.inf if is_seen else _MOST_UNSEEN_SHARE)
         self._seen_shares = np.maximum(shares, _SEEN_MEMORY * self._seen_shares).clip(
             _LEAST_LASTING_SHARES
         )

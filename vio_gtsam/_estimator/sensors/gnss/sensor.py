@@ -19,6 +19,7 @@ from vio_gtsam._estimator.sensors.gnss.antenna import Antenna, PlacedFix
 from vio_gtsam._estimator.sensors.gnss.errors import ReceiverErrors, stated_sigmas_m
 from vio_gtsam._estimator.sensors.gnss.heading import align, yaw_sigma_rad
 from vio_gtsam._estimator.sensors.gnss.place import EarthVariables, in_enu, origin_at
+from vio_gtsam._estimator.sensors.vision.sensor import Vision
 from vio_gtsam._geometry import UP, exp_so3, rotated
 from vio_gtsam.sensors import GnssFix
 
@@ -131,7 +132,8 @@ class Gnss(Sensor):
             return evidence
         if evidence.used:
             lasting_m = self.variables.values.atVector(self.place.epoch.key)
-            self.errors.learn_lasting(lasting_m, self._stated_m)
+            is_seen = Vision.name in self.measurements.guides
+            self.errors.learn_lasting(lasting_m, self._stated_m, is_seen)
         since_s = (self._now_ns - self._good_ns) * 1e-9
         is_off = self._disagreed_s > _MISFIT_S and bool(evidence.rejected)
         misfit = "The fixes and the odometry disagree" * is_off
