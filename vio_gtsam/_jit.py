@@ -35,11 +35,8 @@ def kernel(function: _Function) -> _Function:
 
 
 def subkernel(function: _Function) -> _Function:
-    """A part of kernels that Python must never call, and that makes no array.
-
-    It compiles faster, needs no cache, and spares the counting of references to its arrays.
-    """
-    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "_nrt": False}
+    """A part of kernels that Python must never call. It compiles faster, and needs no cache."""
+    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
     return cast(_Function, numba.njit(**options)(function))
 
 

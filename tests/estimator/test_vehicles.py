@@ -158,3 +158,17 @@ def test_a_car_with_a_weak_scale_is_told_of_the_wheeled_model(caplog):
         result = vio_gtsam.run("sim", car | {"motion.model": "wheeled"})
     assert "motion.model" not in caplog.text
     assert any(each.name == "direction of travel" for each in result.calibration.parameters())
+
+
+def test_a_new_start_without_a_camera_remembers_the_mounting():
+    settings = LIGHT | {"simulation.duration_s": 34, "gnss.enabled": False}
+    config = vio_gtsam.load_config("sim", settings, ["drive"])
+    recording = vio_gtsam.load_recording(config)
+    stream, imu = vio_gtsam.Stream(replace(recording.rig, cameras=()), config), recording.imu
+    for reading in recording.wheels:
+        stream.add(reading)
+    steady = imu.first_at_or_after(int(imu.t_ns[0]) + 26 * 10**9)
+    stream.add(imu[:steady])
+    stream.reset()
+    statuses = [estimate.status for estimate in stream.add(imu[steady:])]
+    assert 0 < statuses.count("lost") < 20 and statuses[-1] == "tracking"

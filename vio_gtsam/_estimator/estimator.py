@@ -221,6 +221,8 @@ class Estimator:
         lost = Event(frame.t_ns, "lost", f"Tracking was lost: {cause}. Starting again.")
         events = (lost,) if self.window else ()
         self.finish()
+        for sensor in self.window.graph.sensors if self.window else ():
+            self._settings = sensor.carried_over(self._settings)
         self._interruption, self._known = None, None
         self._rig = self._good_calibration.rig
         self.window, self._initialiser = None, Initialiser(self._rig, self._settings, self.imu)

@@ -242,7 +242,7 @@ def _eliminate(L: Matrix, coupling: np.ndarray, spans: tuple, information: np.nd
                     information[row, k] -= dot(own, column_of(coupling, 0, k))
 
 
-@kernel
+@subkernel
 def _add_views(
     by_view: np.ndarray, jacobians: ViewJacobians, information: np.ndarray
 ) -> np.ndarray:

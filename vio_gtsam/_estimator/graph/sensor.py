@@ -130,6 +130,10 @@ class Sensor:
         """Where the window lies on the Earth, if it knows."""
         return None
 
+    def carried_over(self, settings: EstimatorSettings) -> EstimatorSettings:
+        """After a loss: the next start's settings, with what it has found as first guesses."""
+        return settings
+
     def store(self, factor: gtsam.NonlinearFactor) -> None:
         """A factor that is made once, and lasts until a variable of its own leaves."""
         self._stored.append((factor.keys(), factor))

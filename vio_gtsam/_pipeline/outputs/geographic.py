@@ -2,8 +2,8 @@
 
 import json
 import re
-from pathlib import Path
 from html import escape
+from pathlib import Path
 
 import numpy as np
 

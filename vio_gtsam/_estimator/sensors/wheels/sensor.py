@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import gtsam
 import numpy as np
 
+from vio_gtsam._config.estimator import EstimatorSettings
 from vio_gtsam._estimator.graph.calibration import CalibrationVariable
 from vio_gtsam._estimator.graph.measurements import Keyframe
 from vio_gtsam._estimator.graph.sensor import ErrorRows, Evidence, PathShape, Sensor
@@ -21,12 +22,12 @@ from vio_gtsam._estimator.sensors.wheels.stretches import (
     stretches_of,
 )
 from vio_gtsam._factors import keys
-from vio_gtsam._geometry import rotated, skew, tangent_basis
+from vio_gtsam._geometry import rotated, skew, tangent_basis, transform
 from vio_gtsam.sensors import WheelSpeed
 
 _LEAST_WAY_M, _LEAST_WAY_SIGMAS, _MOST_TURN_RAD_M, _RECENT = 0.3, 8.0, 0.3, 4
 _SHAPE_SIGMA_M, _SHAPE_DRIFT_SHARE = 0.01, 0.005
-_SLIP_STRETCHES = 2
+_SLIP_STRETCHES, _SLIP_M_S = 2, 0.1  # less is not worth telling
 _FASTEST_M_S, _FASTEST_RAD_S = 150.0, 30.0
 
 
@@ -86,6 +87,14 @@ class Wheels(Sensor):
     def adopt(self, odometry: "Wheels", verdicts: dict[int, _Judged | None]) -> None:
         self.mounting.R_body_wheels = odometry.mounting.R_body_wheels
         self._judged = {n: x or _Judged(np.full(4, np.inf), False) for n, x in verdicts.items()}
+
+    def carried_over(self, settings: EstimatorSettings) -> EstimatorSettings:
+        """Without a camera, the next start would otherwise wait for a turn."""
+        if settings.wheels.T_imu_wheels or self.mounting.R_body_wheels is None:
+            return settings
+        T = transform(self.mounting.R_body_wheels, np.zeros(3))
+        wheels = settings.wheels.model_copy(update={"T_imu_wheels": tuple(map(tuple, T.tolist()))})
+        return settings.model_copy(update={"wheels": wheels})
 
     def test(self, leaving: list[int], may_wait: bool) -> bool:
         if len(numbers := self.measurements.numbers) < 2:
@@ -168,7 +177,7 @@ class Wheels(Sensor):
             slips = bool(sigmas[AHEAD] == np.inf)
             self._is_used |= dict.fromkeys(self._log.stamps(*span_ns), not slips)
             self._slipping = (self._slipping + 1) * slips
-            if self._slipping == _SLIP_STRETCHES:
+            if self._slipping == _SLIP_STRETCHES and abs(error[AHEAD]) > _SLIP_M_S * span_s:
                 off = f"{-error[AHEAD] / span_s:+.1f} m/s"
                 self._news.append(
                     ("slip", f"The wheels slip by {off}, and are left out meanwhile.")
