@@ -86,6 +86,32 @@ def test_a_shock_that_clips_is_bridged():
     assert flown.ate_m < 0.5 * believed.ate_m
 
 
+def test_a_sample_that_a_stuck_driver_repeats_is_not_believed():
+    simulation = simulated(duration_s=6)
+    imu = simulation.recording.imu
+    gyro, accel = imu.gyro_rad_s.copy(), imu.accel_m_s2.copy()
+    gyro[500:700], accel[500:700] = gyro[500], accel[500]
+
+    flown = fly(simulation, replace(imu, gyro_rad_s=gyro, accel_m_s2=accel), **FROM_TRUTH)
+
+    assert messages(flown)[1:] == ["IMU samples are repeated; the gap is bridged."]
+    assert flown.ate_m < 0.08
+
+
+def test_a_baseline_that_is_a_tenth_too_long_is_soon_corrected():
+    simulation = simulated(stereo=True, duration_s=5, pixel_noise_px=0.5)
+    recording, (first, second) = simulation.recording, simulation.recording.rig.cameras
+    T = second.T_body_cam.copy()
+    T[:3, 3] += 0.1 * (T[:3, 3] - first.T_body_cam[:3, 3])
+    rig = replace(recording.rig, cameras=(first, replace(second, T_body_cam=T)))
+    config = vio_gtsam.load_config("sim")
+
+    found = run(config, recording=replace(recording, rig=rig)).calibration.rig.cameras
+
+    baseline_m = np.linalg.norm((found[1].T_body_cam - found[0].T_body_cam)[:3, 3])
+    assert baseline_m == pytest.approx(0.11, rel=0.02)
+
+
 @pytest.mark.parametrize("start", [{}, FROM_TRUTH])
 def test_tracks_that_stop_dead_and_go_on_from_there_become_new_ones(start):
     simulation = simulated(duration_s=6, pixel_noise_px=0.3)

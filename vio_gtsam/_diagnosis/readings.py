@@ -5,8 +5,8 @@ import numpy as np
 from vio_gtsam._config.dataset import DatasetSettings
 from vio_gtsam._diagnosis import remedies
 from vio_gtsam._diagnosis.finding import Finding
-from vio_gtsam._estimator.sensors.imu.clipping import NARROWEST_ACCEL_M_S2, NARROWEST_GYRO_RAD_S
 from vio_gtsam._estimator.sensors.imu.noise import SHAKEN_ACCEL_DENSITY, band_densities
+from vio_gtsam._estimator.sensors.imu.stand_ins import NARROWEST_ACCEL_M_S2, NARROWEST_GYRO_RAD_S
 from vio_gtsam._geometry import GRAVITY_M_S2
 from vio_gtsam.sensors import ImuNoise, ImuSamples
 

@@ -139,11 +139,12 @@ class Solution:
         self._motion, self._bias = graph.variables.motion(newest), graph.variables.bias(newest)
         self.speed_sigma_m_s = covariance.speed_sigma_m_s
 
-        def view(datum: Datum, lag_m: np.ndarray = _STILL) -> _FromDatum:
-            joint = covariance.of(*keys.state(newest), datum.key)
+        def view(datum: Datum, lag_m: np.ndarray = _STILL, factor: float = 1.0) -> _FromDatum:
+            joint = factor * covariance.of(*keys.state(newest), datum.key)
             return _FromDatum(datum, self.values, joint, lag_m)
 
-        self._R_local_body, self._world = self._motion.attitude().matrix(), view(world, lag_m)
+        self._R_local_body = self._motion.attitude().matrix()
+        self._world = view(world, lag_m, graph.vision.overconfidence)
         self._earth: tuple[TangentPlane, _FromDatum] | None = None
         for earth in filter(None, (sensor.earth() for sensor in graph.sensors)):
             seen = view(earth)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from vio_gtsam._estimator.graph.measurements import ImuSteps
-from vio_gtsam._estimator.sensors.imu.clipping import clipped
+from vio_gtsam._estimator.sensors.imu.stand_ins import clipped, stuck_since_ns
 from vio_gtsam._jit import kernel
 from vio_gtsam.sensors import ImuSamples
 
@@ -69,6 +69,10 @@ class ImuBuffer:
         if not has_gap and np.count_nonzero(is_clipped := clipped(readings)):
             is_near = is_clipped[before] | is_clipped.take(before + 1, mode="clip")
             return ImuSteps(dt_s, gyro, accel, _CLIPPED_AGE_S * is_near, used, "clipped")
+        may_be_stuck = not has_gap and readings[0, 3] == readings[-1, 3]
+        if may_be_stuck and (since_ns := stuck_since_ns(self.samples[: last + 1])) is not None:
+            age_s = ((from_ns - since_ns) * 1e-9 + dt_s.cumsum()).clip(0)
+            return ImuSteps(dt_s, gyro, accel, age_s, used, "repeated")
         return ImuSteps(dt_s, gyro, accel, age_s if has_gap else None, used)
 
 

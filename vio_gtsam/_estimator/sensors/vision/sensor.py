@@ -27,6 +27,7 @@ _FARTHEST_SCENE_M = 100.0
 _LEAST_NOISE_SHARE, _MAX_NOISE_INFLATION = 0.2, 4.0  # of the stated noise
 _SLIDING = 3.0  # the error of a fine track over its residual
 _WHITE_SHARE = 0.9  # of the residual, that is new in each frame
+_SLIDING_SHARE, _MOST_OVERCONFIDENCE, _FORGETTING = 0.5, 1.8, 0.3
 _MAX_MISFIT = 1.5  # above this the prediction is too far off to gate or marginalise on
 _STALLED_SHARE = 0.9  # of the misfit before an iteration
 _GOOD_INLIER_SHARE = 0.6
@@ -47,6 +48,7 @@ class Vision(Sensor):
         self.noise_px, self.inliers = settings.landmarks.sigma_px, 0
         self.tracks_slide = True  # unless their errors are new in every frame
         self.has_white_errors = False  # likewise, or nearly
+        self.overconfidence = 1.0  # the true variances over those that white errors would leave
         self.inverse_depth: float | None = None  # the typical one, once the scene has shown it
         self.tested: TrackFit | None = None  # what the factors are made from
         self._is_batched = settings.factors.visual == "vins_batched"
@@ -189,6 +191,9 @@ class Vision(Sensor):
             return
         self.tracks_slide = fit.jitter_px < fit.residual_px
         self.has_white_errors = fit.jitter_px > _WHITE_SHARE * fit.residual_px
+        new_share = fit.jitter_px / max(fit.residual_px, 1e-9)
+        now = np.interp(new_share, (_SLIDING_SHARE, _WHITE_SHARE), (_MOST_OVERCONFIDENCE, 1.0))
+        self.overconfidence += _FORGETTING * (float(now) - self.overconfidence)
         stated_px = self.settings.landmarks.sigma_px
         fine_px = min(max(_SLIDING * fit.residual_px, _LEAST_NOISE_SHARE * stated_px), stated_px)
         self.noise_px = min(max(fit.jitter_px, fine_px), _MAX_NOISE_INFLATION * stated_px)
