@@ -35,7 +35,7 @@ def test_a_rolling_shutter_is_found(readout_s, stereo):
 
     assert flown.estimator.calibration().corrected == ("readout",)
     assert_within_sigmas(estimated(flown)["readout"], 1.0)
-    assert flown.events == ["initialised", "calibration"]
+    assert flown.events == ["initialised", *["calibration"] * (1 + stereo)]  # one for each camera
     assert flown.ate_m < 0.03
 
 

@@ -95,7 +95,7 @@ def test_a_sample_that_a_stuck_driver_repeats_is_not_believed():
     flown = fly(simulation, replace(imu, gyro_rad_s=gyro, accel_m_s2=accel), **FROM_TRUTH)
 
     assert messages(flown)[1:] == ["IMU samples are repeated; the gap is bridged."]
-    assert flown.ate_m < 0.08
+    assert flown.ate_m < 0.03
 
 
 def test_a_baseline_that_is_a_tenth_too_long_is_soon_corrected():

@@ -69,10 +69,12 @@ class ImuBuffer:
         if not has_gap and np.count_nonzero(is_clipped := clipped(readings)):
             is_near = is_clipped[before] | is_clipped.take(before + 1, mode="clip")
             return ImuSteps(dt_s, gyro, accel, _CLIPPED_AGE_S * is_near, used, "clipped")
-        may_be_stuck = not has_gap and readings[0, 3] == readings[-1, 3]
-        if may_be_stuck and (since_ns := stuck_since_ns(self.samples[: last + 1])) is not None:
-            age_s = ((from_ns - since_ns) * 1e-9 + dt_s.cumsum()).clip(0)
-            return ImuSteps(dt_s, gyro, accel, age_s, used, "repeated")
+        if not has_gap and len(repeats := (readings[1:] == readings[:-1]).all(1).nonzero()[0]):
+            end = self.samples.first_at_or_after(int(used.t_ns[repeats[-1] + 1]))
+            if (since_ns := stuck_since_ns(self.samples[: end + 1])) is not None:
+                age_s = ((from_ns - since_ns) * 1e-9 + dt_s.cumsum()).clip(0)
+                age_s[before > repeats[-1] + 1] = 0.0
+                return ImuSteps(dt_s, gyro, accel, age_s, used, "repeated")
         return ImuSteps(dt_s, gyro, accel, age_s if has_gap else None, used)
 
 
