@@ -5,7 +5,16 @@ from dataclasses import replace
 import gtsam
 import numpy as np
 import pytest
-from laps import error_between, lap_config, loading, pose_at, rendered, streamed, walk_config
+from laps import (
+    SMALL_CAMERA,
+    error_between,
+    lap_config,
+    loading,
+    pose_at,
+    rendered,
+    streamed,
+    walk_config,
+)
 
 import vio_gtsam
 from vio_gtsam._geometry import UP, exp_so3, inverse, transform
@@ -72,6 +81,17 @@ def test_twins_within_the_map_are_named(corridor, tmp_path):
     changes = {"mapping.load": tmp_path, "simulation.duration_s": 4, "mapping.refine": False}
     doubt = vio_gtsam.run(config, changes).metrics["mapping"]["placement_doubt"]
     assert "also fit a place of the loaded map that is 10." in doubt
+
+
+def test_views_whose_landmarks_lie_to_one_side_are_not_added_again(tmp_path):
+    config = lap_config(tmp_path / "rig", {"simulation.duration_s": 4})
+    left = np.arange(SMALL_CAMERA.size_px[0]) < 170
+    recording = repapered(rendered(config), -1, lambda image: np.where(left, image, np.uint8(128)))
+    for settings in config, loading(config, tmp_path / "0"):
+        *_, odometry = streamed(settings, recording=recording)
+        odometry.save_map(tmp_path / str(int(settings is not config)))
+    first, again = (load_map(tmp_path / name) for name in "01")
+    assert (len(again.places), len(again.p_map_m)) == (len(first.places), len(first.p_map_m))
 
 
 FISHEYE = Equidistant((400, 400), 150.0, 150.0, 199.5, 199.5, (0.004, -0.002, 0.0, 0.0))

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
 from vio_gtsam._estimator.results import Landmarks
+from vio_gtsam._geometry import tangent_basis, transform
 from vio_gtsam._mapping.keyframes import MapKeyframe
 from vio_gtsam._mapping.places import OwnPlace, Place, Places
 from vio_gtsam._mapping.pose_graph import PoseGraph
@@ -58,10 +60,17 @@ class PlaceMaker:
                 yield OwnPlace(keyframe, sight.shot, viewpoint, place)
 
     def is_new(self, own: OwnPlace) -> bool:
-        """Whether it adds to the loaded map."""
+        """Whether it adds to the loaded map.
+
+        A place's scene is where its landmarks are, so two from one pose can both lie off its axis.
+        """
+        if not own.has_found(self._places):
+            return True
         T_map_body = self._graph.pose(own.keyframe.node, own.keyframe.state.T_world_body)
-        same = self._places.by_likeness(T_map_body, own.viewpoint.camera, _SAME_VIEW_UNLIKENESS)
-        return not (own.has_found(self._places) and any(map(self._places.is_loaded, same)))
+        T_body_gaze = transform(tangent_basis(own.place.gaze), own.place.centre_m)
+        cameras = own.viewpoint.camera, replace(own.viewpoint.camera, T_body_cam=T_body_gaze)
+        same = (self._places.by_likeness(T_map_body, c, _SAME_VIEW_UNLIKENESS) for c in cameras)
+        return not any(map(self._places.is_loaded, chain(*same)))
 
     def _is_tied(self, keyframe: MapKeyframe, sight: Sight, place: int) -> bool:
         """To one of the run's own places: by a loop, by way of the loaded map, or by tracks."""

@@ -85,6 +85,11 @@ class Place:
     def p_body_m(self) -> np.ndarray:
         return self.patches_m[:, 0]
 
+    @cached_property
+    def gaze(self) -> np.ndarray:
+        """(3,) from the camera toward the middle of its landmarks."""
+        return unit(unit(self.p_body_m - self.centre_m).sum(0))
+
     def tracked_share(self, track_id: np.ndarray) -> float:
         """Of its landmarks, those that the tracker has held ever since."""
         return np.isin(self.landmark_id, track_id, assume_unique=True).mean()
@@ -143,7 +148,7 @@ class Places:
         self._places.append(place)
         self.nodes.append(node)
         rays = unit(place.p_body_m - place.centre_m)
-        spread_rad = np.arccos(min(median(rays @ unit(rays.sum(0))), 1.0))
+        spread_rad = np.arccos(min(median(rays @ place.gaze), 1.0))
         self._spread_rad = np.append(self._spread_rad, spread_rad)
         self._gaze_m = np.append(self._gaze_m, np.empty((1, 2, 3)), axis=0)
         self.move(number, place.T_map_body)
@@ -154,7 +159,7 @@ class Places:
     def move(self, number: int, T_map_body: np.ndarray) -> None:
         place = self._places[number]
         rays = place.p_body_m - place.centre_m
-        middle_m = np.median(np.linalg.norm(rays, axis=1)) * unit(unit(rays).sum(0))
+        middle_m = np.median(np.linalg.norm(rays, axis=1)) * place.gaze
         self._gaze_m[number] = moved(T_map_body, place.centre_m + np.stack([np.zeros(3), middle_m]))
 
     def by_likeness(
