@@ -42,11 +42,11 @@ class Barometer(vio_gtsam.CustomSensor):
 
 
 def fly(with_barometer: bool, offset_m: float = 412.0) -> tuple[float, vio_gtsam.Stream]:
-    """A simulated flight with few, rough tracks. Returns the height's RMS error and the stream."""
-    flight = {"path": "walk", "duration_s": 20, "camera_rate_hz": 5, "tracks": 12}
-    recording = vio_gtsam.load_recording("sim", {"simulation": flight | {"pixel_noise_px": 2}})
+    """A simulated flight with 6 s of darkness. Returns the height's RMS error and the stream."""
+    flight = {"path": "walk", "duration_s": 20, "camera_rate_hz": 5, "tracks": 30}
+    recording = vio_gtsam.load_recording("sim", {"simulation": flight | {"dark_s": [[10, 16]]}})
     truth, rng = recording.groundtruth, np.random.default_rng(0)
-    stream = vio_gtsam.Stream(recording.rig, sensors=[Barometer])
+    stream = vio_gtsam.Stream(recording.rig, sensors=[Barometer] if with_barometer else [])
     stream.add(recording.imu)
 
     def true_height_m(t_ns: int) -> float:

@@ -3,6 +3,8 @@
 import hashlib
 import inspect
 import logging
+import math
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -14,6 +16,7 @@ from numba.core import caching, event
 from numba.core.runtime import rtsys
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_PROGRESS_S = 5.0
 _OPTIONS: dict[str, Any] = {
     "nogil": True,
     # Everything but the flags that let the compiler assume there is no NaN or infinity.
@@ -70,15 +73,20 @@ def _is_compiled(value: object) -> bool:
 
 
 class _CompileNotice(event.Listener):
-    said = False
+    def __init__(self) -> None:
+        self._done, self._said_s = 0, -math.inf
 
     def on_start(self, event: Any) -> None:
-        if not self.said and event.data["dispatcher"].py_func.__module__.startswith("vio_gtsam"):
-            self.said = True
-            logging.getLogger("vio_gtsam").info("Compiling kernels; later runs reuse them.")
+        is_ours = event.data["dispatcher"].py_func.__module__.startswith("vio_gtsam")
+        if is_ours and time.monotonic() - self._said_s > _PROGRESS_S:
+            progress = f" ({self._done} done)" * (self._done > 0)
+            logging.getLogger("vio_gtsam").info(
+                "Compiling kernels%s; later runs reuse them.", progress
+            )
+            self._said_s = time.monotonic()
 
     def on_end(self, event: Any) -> None:
-        pass
+        self._done += isinstance(getattr(event.data["dispatcher"], "_cache", None), _Cache)
 
 
 event.register("numba:compile", _CompileNotice())
