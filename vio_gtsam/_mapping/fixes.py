@@ -56,11 +56,11 @@ class FixLog:
         """After each update."""
         errors = next(sensor.errors for sensor in graph.aids if isinstance(sensor, Gnss))
         self._inflation = np.maximum(self._inflation, errors.inflation)
-        self._is_doubted = errors.is_doubted
         self._era += any(event.kind == "fixes" for event in estimate.events)
         for keyframe in keyframes[self._keyframes :]:
             readings = (reading for frame in keyframe.frames for reading in frame.readings)
             if fixes := [reading for reading in readings if isinstance(reading, GnssFix)]:
+                self._is_doubted = errors.is_doubted(stated_sigmas_m(fixes[-1]))
                 speed_m_s = float(np.linalg.norm(keyframe.state.v_world_m_s))
                 for fix, white_m in zip(
                     fixes, errors.factor_sigmas_m(fixes, speed_m_s), strict=True
