@@ -10,7 +10,7 @@ from vio_gtsam.sensors import GnssFix, ImuSamples, WheelSpeed
 
 _LONGEST_PAUSE_S, _LEAST_COVERED_SHARE = 5.0, 0.5
 _SPAN_NS, _LEAST_WAY_SIGMAS, _LEAST_WAY_M, _FEWEST_SPANS = 3 * 10**9, 3.0, 1.0, 5
-_USUAL_SCALES = 0.75, 1.35
+_USUAL_SCALES, _MOST_SPREAD = (0.75, 1.35), 1.25
 _SPEED_UNITS = {"km_h": 3.6, "mph": 2.237, "cm_s": 100.0, "mm_s": 1000.0}
 _LEAST_TURNING_RAD_S, _LEAST_CORRELATION, _DEGREES_ABOVE = 0.02, 0.7, 20.0
 
@@ -59,7 +59,10 @@ def _speed(speeds: Sequence[WheelSpeed], fixes: Sequence[GnssFix]) -> Iterator[F
     is_told &= (at_s[:-1] >= 0) & (at_s[1:] <= t_s[-1]) & (np.diff(at_s) < 2e-9 * _SPAN_NS)
     if is_told.sum() < _FEWEST_SPANS:
         return
-    scale = float(np.median(np.diff(np.interp(at_s, t_s, rolled_m))[is_told] / ways_m[is_told]))
+    scales = np.diff(np.interp(at_s, t_s, rolled_m))[is_told] / ways_m[is_told]
+    low, scale, high = np.percentile(scales, [25, 50, 75])
+    if high > _MOST_SPREAD * low:  # fixes that scatter make every way look longer
+        return
     evidence = f"The wheels give {scale:.3g} times the speed that the fixes do."
     if _USUAL_SCALES[0] < scale < _USUAL_SCALES[1]:
         yield Finding("ok", "wheel speed unit", evidence)

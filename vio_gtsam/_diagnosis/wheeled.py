@@ -15,8 +15,7 @@ _MOST_SLIDING_RAD, _ROLLING_SHARE = np.radians(6.0), 0.9
 
 def wheeled_findings(config: Config, trajectory: Trajectory, verdict: Verdict) -> list[Finding]:
     """A vehicle always travels along one axis of its own."""
-    is_wheeled = config.wheels.enabled or config.motion.model == "wheeled"
-    if is_wheeled or verdict.path_m < _LEAST_PATH_M or verdict.scale_sigma < _WEAK_SCALE:
+    if config.is_aided or verdict.path_m < _LEAST_PATH_M or verdict.scale_sigma < _WEAK_SCALE:
         return []
     assert trajectory.v_world_m_s is not None
     v_body = rotated(transposed(trajectory.T_world_body[:, :3, :3]), trajectory.v_world_m_s)

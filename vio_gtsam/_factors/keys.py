@@ -61,7 +61,7 @@ def earth(keyframe: int) -> int:
 
 
 def fix_error(keyframe: int) -> int:
-    """(3,) the part of a receiver's error that lasts, in east, north and up."""
+    """(3,) the part of a receiver's error that lasts."""
     return _FIX_ERROR + keyframe
 
 

@@ -111,6 +111,10 @@ def _blind_start(rig: Rig, settings: EstimatorSettings, segments: list[Segment])
     gyro_bias_rad_s = min(settings.priors.gyro_bias_rad_s, _MOST_GYRO_BIAS_RAD_S)
     priors = settings.priors.model_copy(update={"gyro_bias_rad_s": gyro_bias_rad_s})
     graph.imu.add_first_priors(priors, gtsam.imuBias.ConstantBias())
+    for aid in graph.aids:
+        aid.begin()
+    if not any(aid.measurement and aid.factors([]) for aid in graph.aids):
+        raise NotYetError("a path that is long enough to show the heading")
     if not adjust(graph, with_tracks=False)[0].promised_chi2 < _MAX_REMAINING_CHI2:
         raise NotYetError("a fit of the IMU to the readings that converges")
     return Start(graph, "without a camera")

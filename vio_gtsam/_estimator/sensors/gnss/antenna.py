@@ -14,7 +14,6 @@ from vio_gtsam._factors.aiding import fix_residual, level_twists
 from vio_gtsam._geometry import adjoint, rotated, transposed
 
 _Stamped = TypeVar("_Stamped", bound=Reading)
-_IDENTITY = np.eye(3)
 
 
 class PlacedFix(NamedTuple):
@@ -55,18 +54,19 @@ class Antenna:
         T_enu_local = {key: datum.T_datum_local(values) for key, datum in datums.items()}
         lasting_m = {fix.error_key: values.atVector(fix.error_key) for fix in fixes}
         T_enu_near = np.array([T_enu_local[fix.datum.key] for fix in fixes])
-        T_enu_near[:, :3, 3] += T_enu_near[:, :3, :3] @ origin_m
-        p_enu_m = np.array([fix.p_enu_m - lasting_m[fix.error_key] for fix in fixes])
+        R_enu_local, p_enu_m = T_enu_near[:, :3, :3], np.array([fix.p_enu_m for fix in fixes])
+        moved_m = origin_m + np.array([lasting_m[fix.error_key] for fix in fixes])
+        T_enu_near[:, :3, 3] += rotated(R_enu_local, moved_m)
         lever_m = values.atVector(self._lever_key)
         residual = fix_residual(body.R, body.p - origin_m, T_enu_near, lever_m, p_enu_m)
 
-        by_delay = -rotated(T_enu_near[:, :3, :3], body.v)[..., None]
+        by_delay = -rotated(R_enu_local, body.v)[..., None]
         by_variable = {self._lever_key: residual.by_antenna, self._delay_key: by_delay}
         own = np.array([(fix.datum.key, fix.error_key) for fix in fixes])[..., None, None]
         for key, datum in datums.items():
             by_datum = residual.by_twist @ -level_twists(datum.first_p_local_m - origin_m)
             by_variable[key] = by_datum * (own[:, 0] == key)
-        by_variable |= {key: _IDENTITY * (own[:, 1] == key) for key in lasting_m}
+        by_variable |= {key: R_enu_local * (own[:, 1] == key) for key in lasting_m}
         shares = body.by_keyframe(len(self._measurements.numbers))
         by_twists = residual.by_twist[:, :, None] * shares[:, None, :, None]
         weight = 1 / np.array([fix.sigmas_m for fix in fixes])

@@ -15,7 +15,8 @@ from vio_gtsam._geometry import median, unit
 from vio_gtsam.sensors import GnssFix
 
 EPOCH_S = 2.0  # for which the lasting part counts as constant
-_CORRELATION_S = 50.0, 600.0  # of that Gauss-Markov process: the least, and the most
+_CORRELATION_S = 50.0, 200.0  # of that Gauss-Markov process: the least, and the most
+_MOST_HASTE = 4.0
 _HEIGHT_SHARE = 0.3  # of that time: even a smooth height wanders by several of its sigmas
 _WHITE_S = 0.5  # fixes within this time share their white error
 _USUAL_WHITE_SHARE, _LEAST_WHITE_SHARE = 0.3, 0.05  # of the stated sigma
@@ -60,7 +61,8 @@ class ReceiverErrors:
         return np.hypot(self._white_shares * stated_m, least_m)
 
     def lasting_m(self, stated_m: np.ndarray) -> np.ndarray:
-        return self.inflation * stated_m
+        """It is alike in every level direction."""
+        return self.inflation * np.maximum(stated_m, stated_m[..., [1, 0, 2]])
 
     def factor_sigmas_m(self, fixes: Sequence[GnssFix], speed_m_s: float) -> np.ndarray:
         """(n, 3). Ten fixes a second are not ten times the information."""
@@ -127,7 +129,8 @@ class ReceiverErrors:
         self.inflation = np.maximum(1 + _LASTING_OVER_WHITE * excess, self._seen_shares)
         smoothness = _USUAL_WHITE_SHARE / (self._seen_shares[0] ** 2 * self._white_shares[0])
         least_s, most_s = _CORRELATION_S
-        level_s = min(max(least_s * smoothness**2, least_s), most_s)
+        least_s /= min(self.inflation[0], _MOST_HASTE)  # reflections pass with the buildings
+        level_s = min(least_s * max(smoothness**2, 1.0), most_s)
         calmness = (_LEAST_LASTING_SHARES[2] / self._seen_shares[2]) ** 2
         height_s = _HEIGHT_SHARE * max(level_s * calmness, least_s)
         self._correlation_s = np.array([level_s, level_s, height_s])

@@ -21,14 +21,19 @@ from vio_gtsam.sensors import GnssFix
 
 Origin = tuple[float, float, float]  # latitude and longitude in degrees, and the height in metres
 
-_ORIGIN_REACH_M = 250.0  # the plane is 5 mm off the ellipsoid there
+_ORIGIN_REACH_M = 15.0, 250.0  # the least and the most; there the plane is 5 mm off the ellipsoid
+_CURVE_M = 0.1  # the reach times the yaw's variance
 _CARRIED_SHARE = 0.01  # of a datum's sigmas; without some noise, the next would be singular
-_YAW = np.eye(4)[0]
-_BELIEVED_S, _YAW_SLIP_RAD = 25.0, 2e-3
+_YAW, _SHIFT = np.eye(4)[0], np.eye(4)[1:]
+_BELIEVED_S, _YAW_SLIP_RAD = 50.0, 2e-3
 
 
 class Epoch(NamedTuple):
-    """A time in which the lasting error counts as constant."""
+    """A time in which the lasting error counts as constant.
+
+    That error is in the window's axes. In the Earth's, a changing heading would seem to tell it
+    from the datum's shift.
+    """
 
     key: int
     t_ns: int
@@ -73,11 +78,12 @@ class EarthVariables:
         return self._new_datum(origin, p_local_m, yaw_rad * _YAW)
 
     def move_origin(self, p_local_m: np.ndarray, covariance: Covariance) -> None:
-        """To the rig, if that has gone far."""
+        """To the rig, if that has gone far. An unsure yaw is linear only near its pivot."""
         old, values = self.datum, self._variables.values
         if not old or old.key not in covariance.columns:
             return
-        if np.linalg.norm(way_m := p_local_m - old.first_p_local_m) > _ORIGIN_REACH_M:
+        reach_m = np.clip(_CURVE_M / covariance.of(old.key)[0, 0], *_ORIGIN_REACH_M)
+        if np.linalg.norm(way_m := p_local_m - old.first_p_local_m) > reach_m:
             origin, by_old = old.geodetic(moved(old.T_datum_local(values), p_local_m)), np.eye(4)
             yaw_rad = values.atVector(old.key)[0] + _convergence_rad(old.origin, origin)
             by_old[1:, 0] = skew(UP) @ way_m
@@ -138,8 +144,7 @@ class EarthVariables:
         slide_m = stated_m * np.sqrt(worse2 + inflation**2 * elapsed_s / _BELIEVED_S)
         key = self._new_datum(old.origin, old.first_p_local_m, values.atVector(old.key))
         self._tie(key, np.append(_YAW_SLIP_RAD, slide_m), {old.key: np.eye(4)})
-        by_datum = old.T_datum_local(values)[:3, :3] @ np.eye(3, 4, 1)
-        return {key: by_datum, old.key: -by_datum}
+        return {key: _SHIFT, old.key: -_SHIFT}
 
     def _tie(self, key: int, sigmas: np.ndarray, by_others: dict[int, np.ndarray]) -> None:
         """Holds a new variable's step to a linear function of the steps of some others."""

@@ -25,7 +25,8 @@ from vio_gtsam.sensors import GnssFix
 
 _ANTENNA_SIGMA_M, _GUESSED_ANTENNA_SIGMA_M, _DELAY_SIGMA_S = 0.7, 0.3, 0.15
 _GATE_CHI2, _HEIGHT_GATE_CHI2 = 18.0, 12.0
-_UNSEEN_ACCEL_M_S2 = 0.15  # by which an IMU on its own may err beyond its noise
+# By which odometry without a camera may err beyond its noise: with wheels, and the IMU on its own.
+_UNSEEN_M_S, _UNSEEN_M_S2 = 0.3, 0.15
 _FEWEST_FIXES, _MOST_UNPLACED = 4, 120
 _UNPLACED_APART_NS, _LEARNT_APART_NS = 4 * 10**8, 9 * 10**8  # receivers smooth closer fixes
 _MAX_YAW_SIGMA_RAD, _MOST_SCALE_ERROR = 0.2, 1.6
@@ -181,15 +182,18 @@ class Gnss(Sensor):
         self.errors.learn_white([*compress(every, spaced)], rows.error[spaced], anew=False)
         self._previous = [*compress(every, spaced)][-2:]
         predicted = self._antenna.predicted_covariance(rows, t_ns, covariance)
-        if not self.measurements.guides - {self.name}:
-            unseen_m = _UNSEEN_ACCEL_M_S2 * ((t_ns - self._good_ns) * 1e-9) ** 2 / 2
+        if Vision.name not in (others := self.measurements.guides - {self.name}):
+            since_s = (t_ns - self._good_ns) * 1e-9
+            unseen_m = since_s * (_UNSEEN_M_S if others else _UNSEEN_M_S2 * since_s / 2)
             predicted += unseen_m[:, None, None] ** 2 * np.eye(3)
 
         lasting_m = self.errors.lasting_m(stated_m)
         kept, added_m = self.errors.carried_over(
             epoch.sigmas_m, lasting_m, (t_ns - epoch.t_ns) / 1e9
         )
-        surprise_m = rows.error + (kept - 1) * values.atVector(epoch.key)
+        surprise_m = rows.error + (kept - 1) * (
+            rows.by_variable[epoch.key] @ values.atVector(epoch.key)
+        )
         white_m = self.errors.white_m(stated_m, self._speed_m_s)
         spread = predicted + (white_m**2 + added_m**2)[:, None] * np.eye(3)
         level_m = surprise_m[:, :2]

@@ -25,7 +25,8 @@ from vio_gtsam._factors import keys
 from vio_gtsam._geometry import rotated, skew, tangent_basis, transform
 from vio_gtsam.sensors import WheelSpeed
 
-_LEAST_WAY_M, _LEAST_WAY_SIGMAS, _MOST_TURN_RAD_M, _RECENT = 0.3, 8.0, 0.3, 4
+_LEAST_WAY_M, _RECENT, _LEVER_M = 0.3, 4, 0.4  # the last is of the IMU from the axle
+_DIRECTION_RAD, _ROUGH_DIRECTION_RAD = 0.12, 0.5
 _SHAPE_SIGMA_M, _SHAPE_DRIFT_SHARE = 0.01, 0.005
 _SLIP_STRETCHES, _SLIP_M_S = 2, 0.1  # less is not worth telling
 _FASTEST_M_S, _FASTEST_RAD_S = 150.0, 30.0
@@ -131,6 +132,10 @@ class Wheels(Sensor):
         self._covariance, self._is_used, self._news = covariance, {}, []
         return evidence
 
+    @property
+    def _is_seen(self) -> bool:
+        return Vision.name in self.measurements.guides
+
     def _calibration(self) -> WheelCalibration:
         return self.mounting.estimated(
             [*map(self.variables.values.atVector, self.calibration_keys)]
@@ -144,21 +149,21 @@ class Wheels(Sensor):
         return stretches, linearised(stretches, self._calibration(), self.calibration_keys)
 
     def _find_direction(self, stretches: Stretches) -> None:
-        """From the first way that is long and straight enough."""
-        recent = slice(-_RECENT if self._covariance else 0, None)
+        """From the first way that is long and straight enough.
+
+        An IMU on its own only gets less sure, so without a camera a rough direction has to do.
+        """
+        recent, has_log = slice(-_RECENT if self._covariance else 0, None), self.mounting.has_log
         step_m, turn_rad = stretches.step_m[recent], stretches.turn_rad[recent]
-        signs = np.sign(
-            np.nan_to_num(stretches.measured[recent, 0])
-            if self.mounting.has_log
-            else step_m @ step_m[-1]
-        )
-        way_m, least_m = signs @ (step_m - rotated(skew(turn_rad), step_m) / 2), _LEAST_WAY_M
+        metres = np.nan_to_num(stretches.measured[recent, 0]) if has_log else step_m @ step_m[-1]
+        way_m = np.sign(metres) @ (step_m - rotated(skew(turn_rad), step_m) / 2)
+        error_m = _LEVER_M * np.linalg.norm(np.sign(metres) @ turn_rad)
         if self._covariance:
             span_s = np.ptp(stretches.span_ns[recent]) * 1e-9
-            least_m = max(least_m, _LEAST_WAY_SIGMAS * self._covariance.speed_sigma_m_s * span_s)
-        if np.linalg.norm(way_m) > max(
-            least_m, np.linalg.norm(signs @ turn_rad) / _MOST_TURN_RAD_M
-        ):
+            error_m = max(error_m, self._covariance.speed_sigma_m_s * span_s)
+        is_alone = self.mounting.R_body_wheels is None and not self._is_seen and self._covariance
+        least_m = error_m / (_ROUGH_DIRECTION_RAD if is_alone else _DIRECTION_RAD)
+        if np.linalg.norm(way_m) > max(least_m, _LEAST_WAY_M):
             if correction := self.mounting.point(way_m, stretches.T[-1, 2, :3]):
                 self._news.append(("calibration", correction))
             # Those that could say nothing without it are judged anew.
@@ -170,9 +175,9 @@ class Wheels(Sensor):
             rows.weight[index] > 0,
             stretches.span_ns[index],
         )
-        span_s, is_seen = (span_ns[1] - span_ns[0]) * 1e-9, Vision.name in self.measurements.guides
+        span_s = (span_ns[1] - span_ns[0]) * 1e-9
         predicted = self._predicted_variances(rows, index, stretches.slot[index] + 1, span_s)
-        sigmas = self._noise.sigmas(stretches, index, error, is_measured, predicted, is_seen)
+        sigmas = self._noise.sigmas(stretches, index, error, is_measured, predicted, self._is_seen)
         if is_measured[AHEAD]:
             slips = bool(sigmas[AHEAD] == np.inf)
             self._is_used |= dict.fromkeys(self._log.stamps(*span_ns), not slips)
