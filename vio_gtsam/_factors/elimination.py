@@ -213,7 +213,7 @@ def _couple(
 
 
 @subkernel
-def _are_alike(columns: np.ndarray, view: np.uint64, other: np.uint64) -> bool:
+def _are_alike(columns: np.ndarray, view: np.uint64 | int, other: np.uint64 | int) -> bool:
     return columns[view, 0] == columns[other, 0] and columns[view, -1] == columns[other, -1]
 
 

@@ -47,7 +47,7 @@ class Vision(Sensor):
         self.cameras, self.tracks, self.slam = Cameras(variables), Tracks(), SlamLandmarks()
         self.noise_px, self.inliers = settings.landmarks.sigma_px, 0
         self.tracks_slide = True  # unless their errors are new in every frame
-        self.has_white_errors = False  # likewise, or nearly
+        self._white_lead = 0  # how many more fits have shown nearly white errors than have not
         self.overconfidence = 1.0  # the true variances over those that white errors would leave
         self.inverse_depth: float | None = None  # the typical one, once the scene has shown it
         self.tested: TrackFit | None = None  # what the factors are made from
@@ -60,6 +60,11 @@ class Vision(Sensor):
     def depth_m(self) -> float:
         """How far the scene may be."""
         return 1 / self.inverse_depth if self.inverse_depth else _FARTHEST_SCENE_M
+
+    @property
+    def has_white_errors(self) -> bool:
+        """Over the whole run, for this weighs all that the tracks have said of the calibration."""
+        return self._white_lead > 0
 
     @property
     def left_out(self) -> list[int]:
@@ -190,7 +195,7 @@ class Vision(Sensor):
         if not fit.usable.any():
             return
         self.tracks_slide = fit.jitter_px < fit.residual_px
-        self.has_white_errors = fit.jitter_px > _WHITE_SHARE * fit.residual_px
+        self._white_lead += 1 if fit.jitter_px > _WHITE_SHARE * fit.residual_px else -1
         new_share = fit.jitter_px / max(fit.residual_px, 1e-9)
         now = np.interp(new_share, (_SLIDING_SHARE, _WHITE_SHARE), (_MOST_OVERCONFIDENCE, 1.0))
         self.overconfidence += _FORGETTING * (float(now) - self.overconfidence)
