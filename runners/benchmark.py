@@ -1,6 +1,6 @@
 """Accuracy, time and memory on simulated flights, as Markdown tables.
 
-usage: python runners/benchmark.py [families|presets|tracks|window|duration|walk|stream ...]
+usage: python runners/benchmark.py [rigs|families|presets|tracks|window|duration|walk|stream ...]
 
 Every run has a process of its own, so that its peak memory is its own. Use an idle machine.
 """
@@ -23,6 +23,17 @@ WALK = TRUE_NOISE | {"simulation.path": "walk", "simulation.camera_rate_hz": 10}
 STAGES = ("preintegration", "prediction", "triangulation", "linearisation", "smoother")
 SEEDS = range(8)
 WALK_S, WALK_PARTS, STREAM_PARTS = 1800, 3, 6
+FILMED = {"simulation.images": True, "simulation.duration_s": 20}
+DRIVE = {"simulation.path": "drive", "simulation.duration_s": 60}
+RIGS = {
+    "One camera": FILMED,
+    "A stereo pair": FILMED | {"simulation.stereo": True},
+    "Three cameras": FILMED | {"simulation.cameras": 3},
+    "Six cameras": FILMED | {"simulation.cameras": 6},
+    "One camera with depth": FILMED | {"depth.enabled": True},
+    "A car, from tracks": DRIVE,
+    "with GNSS and wheels": DRIVE | {"gnss.enabled": True, "wheels.enabled": True},
+}
 
 
 def in_own_process(function, *arguments):
@@ -62,6 +73,31 @@ def growth(title, key, values, base=TRUE_NOISE, factor=1):
 
     header = [title, "ATE (m)", "Mean frame (ms)", "Keyframe, median / 99% (ms)", "Peak (MB)"]
     table(header, map(row, values))
+
+
+def rig_figures(settings):
+    """A frame's time includes the readings since the frame before. Images are rendered first."""
+    config = vio_gtsam.load_config("sim", settings)
+    recording = vio_gtsam.load_recording(config)
+    frames, depths = [*recording.frames()], [*(recording.depth_images or tuple)()]
+    measurements = [*recording.gnss, *recording.wheels, *depths, *frames]
+    measurements.sort(key=lambda each: each.t_ns)
+    for count in (len(measurements) // 4, len(measurements)):  # the first pass loads the kernels
+        stream = vio_gtsam.Stream(recording.rig, config)
+        stream.add(recording.imu)
+        ends_s, cpu_s = [time.perf_counter()], time.process_time()
+        for measurement in measurements[:count]:
+            if stream.add(measurement):
+                ends_s.append(time.perf_counter())
+    cpu_ms = 1e3 * (time.process_time() - cpu_s) / len(frames)
+    median_ms, late_ms = 1e3 * np.percentile(np.diff(ends_s), [50, 99])
+    speed = (frames[-1].t_ns - frames[0].t_ns) / 1e9 / (ends_s[-1] - ends_s[0])
+    return f"{cpu_ms:.1f}", f"{median_ms:.1f} / {late_ms:.0f}", f"{speed:.1f}"
+
+
+def rigs():
+    header = ["Rig", "Mean CPU time (ms)", "Frame, median / 99% (ms)", "Times real time"]
+    table(header, ([name, *in_own_process(rig_figures, rig)] for name, rig in RIGS.items()))
 
 
 def families():
@@ -167,6 +203,7 @@ def stream():
 
 
 SECTIONS = {
+    "rigs": rigs,
     "families": families,
     "presets": presets,
     "tracks": lambda: growth("Tracks", "simulation.tracks", (50, 150, 400, 1000)),

@@ -1,4 +1,4 @@
-"""A program written against the release keeps working. Additions are free."""
+"""A program written against a release keeps working. Additions are free."""
 
 import json
 import runpy
@@ -7,7 +7,11 @@ from pathlib import Path
 import pytest
 
 HERE = Path(__file__).parent
-RELEASED = json.loads((HERE / "interface.json").read_text())
+
+
+@pytest.fixture(params=["0.1.0", "0.2.0"])
+def release(request):
+    return json.loads((HERE / f"interface-{request.param}.json").read_text())
 
 
 @pytest.fixture(scope="module")
@@ -40,24 +44,24 @@ def test_additions_are_told_from_breaks(parameters, accepted):
     assert accepts_every_call(parameters.split(), ["a", "b=", "*", "c="]) == accepted
 
 
-def test_names(today):
-    assert set(RELEASED["names"]) <= set(today["names"])
+def test_names(today, release):
+    assert set(release["names"]) <= set(today["names"])
 
 
 @pytest.mark.parametrize("section", ["members", "settings"])
-def test_nothing_is_gone(today, section):
+def test_nothing_is_gone(today, release, section):
     gone = {
         name: set(items) - set(today[section].get(name, ()))
-        for name, items in RELEASED[section].items()
+        for name, items in release[section].items()
     }
     assert {name: items for name, items in gone.items() if items} == {}
 
 
 @pytest.mark.parametrize("section", ["calls", "commands"])
-def test_arguments_and_flags(today, section):
+def test_arguments_and_flags(today, release, section):
     broken = {
         name: (released, today[section].get(name))
-        for name, released in RELEASED[section].items()
+        for name, released in release[section].items()
         if name not in today[section] or not accepts_every_call(today[section][name], released)
     }
     assert broken == {}
