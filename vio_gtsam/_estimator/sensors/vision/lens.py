@@ -13,7 +13,7 @@ _STEP = 1e-6
 _MARGIN = 1.15  # the table reaches this far beyond the image
 _STALE_PX = 2.0  # a lens that has changed by more gets a new table
 _IMAGE_SAMPLES = 15  # along each side
-_LINEAR_PX = 0.01
+_LINEAR_PX = 0.3  # a smaller change is left to the Jacobians
 _BACKWARD = np.array([0.0, 0.0, -1.0])
 
 
