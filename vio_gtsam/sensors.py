@@ -24,6 +24,8 @@ __all__ = [
 ]
 
 _TICK_NS = 100_000_000  # without a camera, there is a pose at each multiple of this
+# Depths err alike from image to image, and are dear to decode. So one is used in each such period.
+_DEPTH_PERIOD_NS = 250_000_000
 
 
 class CameraModel(Protocol):

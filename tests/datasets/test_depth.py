@@ -47,6 +47,15 @@ def test_a_folder_at_half_the_resolution(tmp_path, caplog):
     assert "depth0 are not used. To use them, add --depth" in caplog.text
 
 
+def test_only_the_images_nearest_to_some_stamps_are_read(tmp_path, caplog):
+    recording = loaded(write_folder(tmp_path, METRES), {"depth.enabled": True})
+    for index in 2, 4:
+        (tmp_path / f"mav0/depth0/data/{STAMPS_NS[index]}.png").write_bytes(b"no image")
+    near_t_ns = np.array(STAMPS_NS[::5]) + 10**7
+    assert_aligned([*recording.depth_images(near_t_ns=near_t_ns)], METRES, STAMPS_NS[::5])
+    assert ".png" not in caplog.text
+
+
 def test_another_shape_needs_its_own_calibration(tmp_path):
     with pytest.raises(InputError, match=r"depth0.*64 x 30, so it is not aligned .* 64 x 48"):
         loaded(write_folder(tmp_path, METRES[:30]), {"depth.enabled": True})

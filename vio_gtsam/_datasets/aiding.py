@@ -12,6 +12,7 @@ import numpy as np
 from vio_gtsam._config.dataset import TopicSettings
 from vio_gtsam._config.sensors import GnssSettings, WheelSettings
 from vio_gtsam._datasets import gnss, wheels
+from vio_gtsam._datasets.depth import MARGIN_NS
 from vio_gtsam._datasets.formats import kitti_raw, rosbag, spectacular
 from vio_gtsam._datasets.gnss.clock import clock_offset_ns
 from vio_gtsam._datasets.ros import logs
@@ -26,7 +27,6 @@ logger = logging.getLogger("vio_gtsam")
 T = TypeVar("T")
 Stamped = TypeVar("Stamped", GnssFix, WheelSpeed)
 
-DEPTH_MARGIN_NS = 10**8  # a frame's nearest depth image may be stamped before or after it
 _MARGIN_NS = 10**9  # the estimated delay may ask for measurements a little outside the span
 _MAX_DELAY_NS = 10**9  # a smaller offset is left to the estimator
 _TABLES = {"gnss": ("gnss.csv", "gps.csv", "Location.csv"), "wheels": ("wheels.csv",)}
@@ -131,7 +131,7 @@ def depths_for(source: Source, enabled: bool, path: Path, frame_t_ns: np.ndarray
     streams = source.depth.read()
     for stream in streams:
         t_ns, (first_ns, last_ns) = stream.t_ns, frame_t_ns[[0, -1]].tolist()
-        if not ((t_ns >= first_ns - DEPTH_MARGIN_NS) & (t_ns <= last_ns + DEPTH_MARGIN_NS)).any():
+        if not ((t_ns >= first_ns - MARGIN_NS) & (t_ns <= last_ns + MARGIN_NS)).any():
             raise InputError(
                 f"The depth images of {path} run from {t_ns[0] / 1e9:.1f} to {t_ns[-1] / 1e9:.1f} "
                 f"s, but the frames in use from {first_ns / 1e9:.1f} to {last_ns / 1e9:.1f} s. "

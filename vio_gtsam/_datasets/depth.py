@@ -10,6 +10,8 @@ from vio_gtsam._datasets.source import Depths
 from vio_gtsam._errors import InputError
 from vio_gtsam.sensors import CameraModel, DepthImage, Rig
 
+MARGIN_NS = 10**8  # a frame's nearest depth image may be stamped before or after it
+_JITTER_NS = 2 * 10**6
 _MILLIMETRE_M = 0.001
 _MIN_DEPTH_M = 1e-3
 _MAX_DEPTH_M = 1e4  # beyond it, as at infinity, a value marks the end of the range
@@ -17,19 +19,27 @@ _SHAPE_TOLERANCE = 0.015  # of the ratio of width to height, which scaling round
 
 
 def depth_images(
-    streams: Sequence[Depths], rig: Rig, unit_m: float | None, first_ns: int, last_ns: int
+    streams: Sequence[Depths],
+    rig: Rig,
+    unit_m: float | None,
+    frame_t_ns: np.ndarray,
+    near_t_ns: np.ndarray | None = None,
 ) -> Generator[DepthImage, None, None]:
-    """In order of time."""
-    each = (_images(stream, rig, unit_m, first_ns, last_ns) for stream in streams)
+    """In order of time: all, or only those that are nearest to some stamps."""
+    wanted_ns = frame_t_ns[[0, -1]] if near_t_ns is None else near_t_ns
+    each = (_images(stream, rig, unit_m, wanted_ns, near_t_ns is None) for stream in streams)
     yield from heapq.merge(*each, key=lambda image: image.t_ns)
 
 
 def _images(
-    stream: Depths, rig: Rig, unit_m: float | None, first_ns: int, last_ns: int
+    stream: Depths, rig: Rig, unit_m: float | None, wanted_ns: np.ndarray, all_between: bool
 ) -> Iterator[DepthImage]:
-    loader, given = Skipping(), 0
-    for t_ns, pending in stream.pending(first_ns, last_ns):
-        if (values := loader.load(pending)) is not None:
+    loader, given, before_ns = Skipping(), 0, -np.inf
+    span_ns = int(wanted_ns[0]) - MARGIN_NS, int(wanted_ns[-1]) + MARGIN_NS
+    for t_ns, pending in stream.pending(*span_ns):
+        reach_ns, before_ns = (t_ns - before_ns) / 2 + _JITTER_NS, t_ns
+        is_wanted = all_between or np.abs(wanted_ns - t_ns).min() <= reach_ns
+        if is_wanted and (values := loader.load(pending)) is not None:
             given += 1
             check_size(values, stream.model, rig.cameras[stream.camera].model, pending[0])
             depth_m = in_metres(values, unit_m or stream.unit_m, pending[0])

@@ -109,7 +109,7 @@ def _read(
         groundtruth=groundtruth,
         gnss=aiding.within("gnss", fixes, imu, shift_ns),
         wheels=aiding.within("wheels", speeds, imu, shift_ns),
-        depth_images=_checked_depths(depths, rig, depth, first_ns, last_ns) if depths else None,
+        depth_images=_checked_depths(depths, rig, depth, frame_t_ns) if depths else None,
     )
 
 
@@ -131,11 +131,10 @@ def _with_depths(frames: Callable[[], Iterator], settings: DepthSettings) -> Ite
 
 
 def _checked_depths(
-    streams: list[Depths], rig: Rig, settings: DepthSettings, first_ns: int, last_ns: int
-) -> Callable[[], Iterator[DepthImage]]:
+    streams: list[Depths], rig: Rig, settings: DepthSettings, frame_t_ns: np.ndarray
+) -> Callable[..., Iterator[DepthImage]]:
     """A wrong size or kind shows in the first image, before anything is estimated."""
-    span_ns = first_ns - aiding.DEPTH_MARGIN_NS, last_ns + aiding.DEPTH_MARGIN_NS
-    images = partial(depth_images, streams, rig, settings.unit_m, *span_ns)
+    images = partial(depth_images, streams, rig, settings.unit_m, frame_t_ns)
     with closing(images()) as first:
         next(first, None)
     return images

@@ -38,4 +38,5 @@ class Recording:
     # Each of the next three is empty unless its sensor is enabled. Stamps rise.
     gnss: tuple[GnssFix, ...] = ()
     wheels: tuple[WheelSpeed, ...] = ()
-    depth_images: Callable[[], Iterator[DepthImage]] | None = None  # streams from the start
+    # Streams from the start: all, but with `near_t_ns=` files skip those nearest to no such stamp.
+    depth_images: Callable[..., Iterator[DepthImage]] | None = None

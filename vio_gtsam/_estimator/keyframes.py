@@ -13,6 +13,7 @@ LONGEST_BLINK_S = 0.4  # tracks may come back after a few frames without any
 _MIN_INTERVAL_S = 0.04  # closer states add conditioning trouble and no information
 _MAX_DRIFT_SIGMAS = 0.35
 _NOISY_GYRO_INTERVAL_S = 0.15
+_EARLY_WITH_DEPTH, _LATE_WITHOUT_DEPTH = 0.7, 1.4
 _HOVER_TRACKED_SHARE = 0.85
 _UNSETTLED_WINDOWS = 2
 
@@ -35,8 +36,11 @@ def is_keyframe(
     is_blink = frame.tracks < MIN_SHARED_TRACKS <= keyframe.tracks and frame.steps.gap_age_s is None
     if elapsed_s < (interval_s + LONGEST_BLINK_S if is_blink else _MIN_INTERVAL_S):
         return False
+    due_s = interval_s - JITTER_S
+    if frame.has_depth or keyframe.has_depth:  # few frames have depths, and a keyframe should
+        due_s *= _EARLY_WITH_DEPTH if frame.has_depth else _LATE_WITHOUT_DEPTH
     return (
-        elapsed_s > interval_s - JITTER_S
+        elapsed_s > due_s
         or frame.steps.gap_age_s is not None
         or tracked_share(keyframe, frame) < settings.min_tracked_share
     )

@@ -6,7 +6,7 @@ import numpy as np
 
 from vio_gtsam._frontend.camera import CameraTracker
 from vio_gtsam._geometry import median
-from vio_gtsam.sensors import DepthImage, ImuSamples
+from vio_gtsam.sensors import _DEPTH_PERIOD_NS, DepthImage, ImuSamples
 
 _KEPT_IMAGES = 4
 _LONGEST_LAG_NS = 35_000_000  # beyond it the rig's own motion changes a depth by too much
@@ -33,16 +33,22 @@ class DepthSampler:
     def __init__(self, camera: CameraTracker) -> None:
         self._camera = camera
         self._images: deque[DepthImage] = deque(maxlen=_KEPT_IMAGES)
+        self._served_period: int | None = None
 
     def add(self, image: DepthImage) -> None:
         self._images.append(image)
 
     def depths_m(self, slot: np.ndarray, imu: ImuSamples) -> np.ndarray:
-        """(n,) in the camera's last image, from the depth image nearest in time; NaN if unknown."""
-        camera = self._camera
+        """(n,) in the camera's last image, from the depth image nearest in time; NaN if unknown.
+
+        Only the first frame of each period that has such an image gets any.
+        """
+        camera, period = self._camera, self._camera.t_ns // _DEPTH_PERIOD_NS
         image = min(self._images, key=lambda image: abs(image.t_ns - camera.t_ns))
-        if not len(slot) or abs(image.t_ns - camera.t_ns) > _LONGEST_LAG_NS:
+        is_near = abs(image.t_ns - camera.t_ns) <= _LONGEST_LAG_NS
+        if not (len(slot) and is_near) or period == self._served_period:
             return np.full(len(slot), np.nan)
+        self._served_period = period
         uv_px = camera.pixels_at(slot, image.t_ns, imu)
         with np.errstate(all="ignore"):
             read = self._aligned if image.model is None else self._along_rays

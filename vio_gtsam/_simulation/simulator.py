@@ -174,9 +174,10 @@ class Simulation:
 
         return map(Renderer(self.true_rig, self.room, self._scene_seed).render, self._shots())
 
-    def _depth_images(self) -> Iterator[DepthImage]:
+    def _depth_images(self, near_t_ns: np.ndarray | None = None) -> Iterator[DepthImage]:
         sensor = DepthSensor(self._settings.depth, self._depth_seed)
         renderer = DepthRenderer(self.true_rig.cameras[0].model, self.room, sensor)
+        # All are given, since an image's noise depends on those that were rendered before it.
         return (renderer.render(shot) for shot in self._shots() if 0 in shot.exposed)
 
     def _fixes(self) -> tuple[GnssFix, ...]:

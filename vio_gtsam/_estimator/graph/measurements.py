@@ -82,6 +82,10 @@ class Frame:
             return self.lead_tracks
         return len(self.features[self.lead].track_id)
 
+    @property
+    def has_depth(self) -> bool:
+        return any(features.depth_m is not None for features in self.features)
+
 
 @dataclass(frozen=True)
 class Keyframe:

@@ -116,17 +116,20 @@ class _Trial:
         self.agreeing = 0  # keyframes in motion at which nearly all tracks fit
         self.depth_ratios: list[float] = []
         estimator.imu.add(recording.imu)
+        landmarks = None  # the last keyframe's, until a frame with depths has been compared
         for frame in frames:
             estimate = estimator.add_frame(frame if uses_depth else replace(frame, depth_m=None))
             if estimate.status is Status.LOST:
                 break
-            if not estimate.is_keyframe or not (state := estimate.state):
+            if not (state := estimate.state):
                 continue
-            is_moving = np.linalg.norm(state.v_world_m_s) > _MOVING_M_S
-            self.agreeing += bool(is_moving and estimate.inliers > _AGREEING * estimate.tracks)
-            if not uses_depth and not estimate.doubt:
-                landmarks = estimator.landmarks()
+            if estimate.is_keyframe:
+                is_moving = np.linalg.norm(state.v_world_m_s) > _MOVING_M_S
+                self.agreeing += bool(is_moving and estimate.inliers > _AGREEING * estimate.tracks)
+                landmarks = None if uses_depth or estimate.doubt else estimator.landmarks()
+            if landmarks and frame.depth_m is not None and (frame.depth_m > 0).any():
                 self.depth_ratios += [depth.depth_ratio(frame, rig, state.T_world_body, landmarks)]
+                landmarks = None
         self.held = estimator.window is not None
         self.fits = self.held and not estimator.verdict.misfit
 

@@ -21,7 +21,14 @@ from vio_gtsam._datasets.recording import Recording
 from vio_gtsam._errors import InputError
 from vio_gtsam._frontend.reduction import Reduction
 from vio_gtsam._pipeline.stream.backlog import Backlog, ReadingKind
-from vio_gtsam.sensors import DepthImage, ImageFrame, ImuSamples, Rig, TrackedFrame
+from vio_gtsam.sensors import (
+    _DEPTH_PERIOD_NS,
+    DepthImage,
+    ImageFrame,
+    ImuSamples,
+    Rig,
+    TrackedFrame,
+)
 
 if TYPE_CHECKING:
     from vio_gtsam._frontend.tracker import Tracker
@@ -119,7 +126,9 @@ def measurements_of(recording: Recording) -> Generator[Any, None, None]:
         yield from heapq.merge(recording.gnss, recording.wheels, pieces, key=due_ns)
         return
     yield imu
-    depths = recording.depth_images() if recording.depth_images else ()
+    firsts = np.unique(recording.frame_t_ns // _DEPTH_PERIOD_NS, return_index=True)[1]
+    used_ns = recording.frame_t_ns[firsts]
+    depths = recording.depth_images(near_t_ns=used_ns) if recording.depth_images else ()
     images: Iterator[Any] = heapq.merge(depths, _in_order(recording.frames()), key=due_ns)
     with closing(read_ahead(images, _FRAMES_AHEAD * recording.has_images)) as decoded:
         yield from heapq.merge(recording.gnss, recording.wheels, decoded, key=due_ns)

@@ -90,5 +90,6 @@ def features_of(frame: TrackedFrame, rig: Rig) -> tuple[Features, ...]:
         if np.count_nonzero(valid := np.isfinite(u_cam[:, 2])) < len(rows):
             rows, track_id, uv_px, u_cam = rows[valid], track_id[valid], uv_px[valid], u_cam[valid]
         depth_m = None if frame.depth_m is None else frame.depth_m[rows]
+        depth_m = depth_m if depth_m is not None and (depth_m > 0).any() else None
         result.append(Features(track_id, uv_px, u_cam, depth_m) if len(rows) else NO_FEATURES)
     return tuple(result)
