@@ -2,9 +2,10 @@
 
 usage: python runners/benchmark.py [rigs|families|presets|tracks|window|duration|walk|stream ...]
 
-Every run has a process of its own, so that its peak memory is its own. Use an idle machine.
+A run whose peak memory is given has a process of its own. Use an idle machine.
 """
 
+import heapq
 import multiprocessing
 import resource
 import sys
@@ -23,16 +24,19 @@ WALK = TRUE_NOISE | {"simulation.path": "walk", "simulation.camera_rate_hz": 10}
 STAGES = ("preintegration", "prediction", "triangulation", "linearisation", "smoother")
 SEEDS = range(8)
 WALK_S, WALK_PARTS, STREAM_PARTS = 1800, 3, 6
-FILMED = {"simulation.images": True, "simulation.duration_s": 20}
-DRIVE = {"simulation.path": "drive", "simulation.duration_s": 60}
+RIG_S = 30
+FILMED, DRIVE = {"simulation.images": True}, {"simulation.path": "drive"}
+AIDED = {"gnss.enabled": True, "wheels.enabled": True}
 RIGS = {
     "One camera": FILMED,
     "A stereo pair": FILMED | {"simulation.stereo": True},
     "Three cameras": FILMED | {"simulation.cameras": 3},
     "Six cameras": FILMED | {"simulation.cameras": 6},
     "One camera with depth": FILMED | {"depth.enabled": True},
-    "A car, from tracks": DRIVE,
-    "with GNSS and wheels": DRIVE | {"gnss.enabled": True, "wheels.enabled": True},
+    "A car with one camera": FILMED | DRIVE,
+    "The same with GNSS and wheels": FILMED | DRIVE | AIDED,
+    "That car from tracks": DRIVE,
+    "From tracks, with GNSS and wheels": DRIVE | AIDED,
 }
 
 
@@ -75,29 +79,39 @@ def growth(title, key, values, base=TRUE_NOISE, factor=1):
     table(header, map(row, values))
 
 
-def rig_figures(settings):
-    """A frame's time includes the readings since the frame before. Images are rendered first."""
-    config = vio_gtsam.load_config("sim", settings)
+def frame_times(settings):
+    """The CPU and wall seconds of each frame and the readings before it, without the rendering."""
+    config = vio_gtsam.load_config("sim", settings | {"simulation.duration_s": RIG_S})
     recording = vio_gtsam.load_recording(config)
-    frames, depths = [*recording.frames()], [*(recording.depth_images or tuple)()]
-    measurements = [*recording.gnss, *recording.wheels, *depths, *frames]
-    measurements.sort(key=lambda each: each.t_ns)
-    for count in (len(measurements) // 4, len(measurements)):  # the first pass loads the kernels
-        stream = vio_gtsam.Stream(recording.rig, config)
-        stream.add(recording.imu)
-        ends_s, cpu_s = [time.perf_counter()], time.process_time()
-        for measurement in measurements[:count]:
-            if stream.add(measurement):
-                ends_s.append(time.perf_counter())
-    cpu_ms = 1e3 * (time.process_time() - cpu_s) / len(frames)
-    median_ms, late_ms = 1e3 * np.percentile(np.diff(ends_s), [50, 99])
-    speed = (frames[-1].t_ns - frames[0].t_ns) / 1e9 / (ends_s[-1] - ends_s[0])
-    return f"{cpu_ms:.1f}", f"{median_ms:.1f} / {late_ms:.0f}", f"{speed:.1f}"
+    sources = recording.gnss, recording.wheels, (recording.depth_images or tuple)()
+    stream, spent_s = vio_gtsam.Stream(recording.rig, config), np.zeros(2)
+    stream.add(recording.imu)
+    for measurement in heapq.merge(*sources, recording.frames(), key=lambda each: each.t_ns):
+        began_s = time.process_time(), time.perf_counter()
+        estimates = stream.add(measurement)
+        spent_s += np.subtract((time.process_time(), time.perf_counter()), began_s)
+        if estimates:
+            yield spent_s
+            spent_s = np.zeros(2)
 
 
 def rigs():
+    """The rigs take turns, second by second, so that a machine's changing speed hits all alike."""
+    for settings in RIGS.values():  # loads the kernels
+        [*islice(frame_times(settings), 80)]
+    runs = {name: frame_times(settings) for name, settings in RIGS.items()}
+    seconds = {name: [] for name in RIGS}
+    for _ in range(RIG_S + 1):
+        for name, run in runs.items():
+            seconds[name] += islice(run, 20)
+
+    def row(name):
+        cpu_s, wall_s = np.transpose(seconds[name])
+        spread_ms = "{:.1f} / {:.0f}".format(*1e3 * np.percentile(wall_s, [50, 99]))
+        return name, f"{1e3 * cpu_s.mean():.2f}", spread_ms, f"{RIG_S / wall_s.sum():.1f}"
+
     header = ["Rig", "Mean CPU time (ms)", "Frame, median / 99% (ms)", "Times real time"]
-    table(header, ([name, *in_own_process(rig_figures, rig)] for name, rig in RIGS.items()))
+    table(header, map(row, RIGS))
 
 
 def families():

@@ -1,6 +1,6 @@
 """Fixes and wheels on simulated drives, as Markdown tables.
 
-usage: python runners/vehicles.py [consistency|distance|cost ...]
+usage: python runners/vehicles.py [consistency|distance ...]
 """
 
 import resource
@@ -17,7 +17,6 @@ import vio_gtsam
 SEEDS = range(20)
 LONG_DRIVE_S, PARTS = 8800, 4
 EXACT = {"sigma_m": 1e-4, "antenna_m": (0, 0, 0), "delay_s": 0}
-UNAIDED = {"gnss.enabled": False, "wheels.enabled": False}
 
 
 def drive(settings):
@@ -111,28 +110,7 @@ def distance():
     table(header, rows())
 
 
-def cpu_s(config):
-    """Of the odometry alone: it gets tracks, and writes nothing."""
-    recording = vio_gtsam.load_recording(config)
-    measurements = [*recording.gnss, *recording.wheels, recording.imu, *recording.frames()]
-    stream, began_s = vio_gtsam.Stream(recording.rig, config), time.process_time()
-    for measurement in measurements:
-        stream.add(measurement)
-    return time.process_time() - began_s
-
-
-def cost():
-    """The least of several runs in turn, which is the one that the machine disturbed least."""
-    seconds = {"without": [], "with": []}
-    for _ in range(4):
-        for name, settings in ("without", UNAIDED), ("with", {}):
-            seconds[name].append(cpu_s(drive(settings)))
-    without_s, with_s = map(min, seconds.values())
-    row = [f"{without_s:.2f}", f"{with_s:.2f}", f"{with_s / without_s - 1:+.0%}"]
-    table(["One camera (s)", "With fixes and wheels (s)", "Change"], [row])
-
-
-SECTIONS = {section.__name__: section for section in (consistency, distance, cost)}
+SECTIONS = {section.__name__: section for section in (consistency, distance)}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(SECTIONS):
