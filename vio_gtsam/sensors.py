@@ -26,6 +26,7 @@ __all__ = [
 _TICK_NS = 100_000_000  # without a camera, there is a pose at each multiple of this
 # Depths err alike from image to image, and are dear to decode. So one is used in each such period.
 _DEPTH_PERIOD_NS = 250_000_000
+_MIN_DEPTH_M, _MAX_DEPTH_M = 1e-3, 1e4  # any other value marks a hole, or the end of the range
 
 
 class CameraModel(Protocol):
@@ -234,3 +235,7 @@ class EarthTrajectory:
     def sigma_enu_m(self) -> np.ndarray:
         """(n, 3)."""
         return np.sqrt(self.covariance_enu.diagonal(axis1=1, axis2=2))
+
+
+def _is_depth_m(values: np.ndarray) -> np.ndarray:
+    return (values > _MIN_DEPTH_M) & (values < _MAX_DEPTH_M)

@@ -8,13 +8,11 @@ import numpy as np
 from vio_gtsam._datasets.images import Skipping
 from vio_gtsam._datasets.source import Depths
 from vio_gtsam._errors import InputError
-from vio_gtsam.sensors import CameraModel, DepthImage, Rig
+from vio_gtsam.sensors import _MAX_DEPTH_M, CameraModel, DepthImage, Rig
 
 MARGIN_NS = 10**8  # a frame's nearest depth image may be stamped before or after it
 _JITTER_NS = 2 * 10**6
 _MILLIMETRE_M = 0.001
-_MIN_DEPTH_M = 1e-3
-_MAX_DEPTH_M = 1e4  # beyond it, as at infinity, a value marks the end of the range
 _SHAPE_TOLERANCE = 0.015  # of the ratio of width to height, which scaling rounds
 
 
@@ -58,10 +56,6 @@ def in_metres(values: np.ndarray, unit_m: float | None, where: str) -> np.ndarra
         )
     scale = np.float32(unit_m or 1.0)
     return np.where((values > 0) & (values < _MAX_DEPTH_M / scale), values, 0) * scale
-
-
-def is_depth_m(values: np.ndarray) -> np.ndarray:
-    return (values > _MIN_DEPTH_M) & (values < _MAX_DEPTH_M)
 
 
 def check_size(

@@ -6,7 +6,7 @@ import numpy as np
 
 from vio_gtsam._frontend.camera import CameraTracker
 from vio_gtsam._geometry import median
-from vio_gtsam.sensors import _DEPTH_PERIOD_NS, DepthImage, ImuSamples
+from vio_gtsam.sensors import _DEPTH_PERIOD_NS, DepthImage, ImuSamples, _is_depth_m
 
 _KEPT_IMAGES = 4
 _LONGEST_LAG_NS = 35_000_000  # beyond it the rig's own motion changes a depth by too much
@@ -105,7 +105,7 @@ def _plane_depths_m(depth_m: np.ndarray, uv_px: np.ndarray, scale: float) -> np.
     is_flat = roughness < np.clip(_ROUGHNESS_OVER_MEDIAN * noise, least, most)
     # At the range's end a sensor clips, or keeps only the readings that err on the near side.
     survey_m = depth_m[::_SURVEY_STRIDE, ::_SURVEY_STRIDE]
-    farthest_m = float(survey_m.max(initial=0, where=np.isfinite(survey_m)))
+    farthest_m = float(survey_m.max(initial=0, where=_is_depth_m(survey_m)))
     is_within = (value - _RANGE_MARGIN * noise) * farthest_m > 1 + 1e-6
     result_m[rows] = np.where(is_flat & is_within, 1 / value, np.nan)
     return result_m
@@ -116,4 +116,4 @@ def _read(depth_m: np.ndarray, u: np.ndarray, v: np.ndarray) -> np.ndarray:
     (height, width), u, v = depth_m.shape, u + 0.5, v + 0.5
     inside = (u >= 0) & (u < width) & (v >= 0) & (v < height)
     values = depth_m[v.astype(np.intp) * inside, u.astype(np.intp) * inside]
-    return np.where(inside & (values > 0) & (values < np.inf), values.astype(float), np.nan)
+    return np.where(inside & _is_depth_m(values), values.astype(float), np.nan)

@@ -11,7 +11,7 @@ from vio_gtsam._datasets.colours import rgb_of
 from vio_gtsam._geometry import moved
 from vio_gtsam._mapping.keyframes import MapKeyframe
 from vio_gtsam._mapping.viewpoint import Shot, Viewpoint
-from vio_gtsam.sensors import CameraModel, DepthImage, ImageFrame, Rig, State
+from vio_gtsam.sensors import CameraModel, DepthImage, ImageFrame, Rig, State, _is_depth_m
 
 _PERIOD_NS, _LONGEST_LAG_NS, _MOST_WAITING = 150_000_000, 50_000_000, 16
 _STEP_RAD = 0.01  # between the samples of a depth image
@@ -97,7 +97,7 @@ class DepthViews:
         size_px = np.array(model.size_px)
         size = np.clip(size_px / (_STEP_RAD * model.focal_px), 1, depth.depth_m.shape[::-1])
         size = size.astype(int)
-        known_m = np.where((depth.depth_m > 0) & (depth.depth_m < np.inf), depth.depth_m, np.nan)
+        known_m = np.where(_is_depth_m(depth.depth_m), depth.depth_m, np.nan)
         inverse = cv2.resize(1 / known_m, size.tolist(), interpolation=cv2.INTER_AREA)
         # At an edge a sensor gives depths between the two surfaces.
         bends = (cv2.Sobel(inverse, -1, *order, ksize=1) for order in ((2, 0), (0, 2)))

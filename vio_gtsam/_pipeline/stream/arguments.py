@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from vio_gtsam._datasets.depth import check_size, is_depth_m
+from vio_gtsam._datasets.depth import check_size
 from vio_gtsam._datasets.recording import MAX_OBSERVATIONS_PER_FRAME
 from vio_gtsam._errors import InputError
 from vio_gtsam.sensors import (
@@ -18,6 +18,7 @@ from vio_gtsam.sensors import (
     Rig,
     TrackedFrame,
     WheelSpeed,
+    _is_depth_m,
 )
 
 _STAMPS = "t_ns (nanoseconds; for seconds, give round(t * 1e9))"
@@ -64,7 +65,7 @@ def _whole_frame(rig: Rig, given: TrackedFrame) -> TrackedFrame:
         return frame
     depth_m = _rows(given.depth_m, (1, np.size(given.track_id)), "depth_m")[0]
     depth_m = depth_m[_are_pixels(np.reshape(given.uv_px, (-1, 2)))]
-    return replace(frame, depth_m=np.where(is_depth_m(depth_m), depth_m, np.nan))
+    return replace(frame, depth_m=np.where(_is_depth_m(depth_m), depth_m, np.nan))
 
 
 def _depth_image(rig: Rig, given: DepthImage) -> DepthImage:
@@ -80,8 +81,8 @@ def _depth_image(rig: Rig, given: DepthImage) -> DepthImage:
         )
     check_size(values, given.model, rig.cameras[given.camera].model, where)
     T = None if given.T_cam_depth is None else _rows(given.T_cam_depth, (4, 4), "T_cam_depth")
-    depth_m = np.where(is_depth_m(values), values, 0).astype(np.float32)
-    return replace(given, depth_m=depth_m, T_cam_depth=T)
+    with np.errstate(over="ignore"):
+        return replace(given, depth_m=values.astype(np.float32), T_cam_depth=T)
 
 
 def _are_pixels(uv_px: np.ndarray) -> np.ndarray:
