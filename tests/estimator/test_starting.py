@@ -109,6 +109,23 @@ def test_real_tracks(data, overrides, limit_m):
     assert result.metrics["first_pose_s"] <= 3
 
 
+def test_one_camera_on_a_real_car_keeps_its_good_lens(data):
+    result = vio_gtsam.run(data / "kitti07_tracks", {"dataset.cameras": [0]})
+
+    assert "intrinsics" not in result.metrics["calibration"]["corrected"]
+    assert result.metrics["ate_rmse_m"] <= 2
+
+
+def test_keyframes_fall_on_the_few_frames_that_get_depths():
+    simulation = {"duration_s": 4, "images": True}
+    settings = {"simulation": simulation, "depth.enabled": True, "keyframes.interval_s": 0.4}
+    frames = vio_gtsam.run("sim", settings).frames
+
+    periods = frames.t_ns // 250_000_000
+    has_depths = np.append(True, np.diff(periods) > 0)
+    assert has_depths[frames.is_keyframe][-4:].tolist() == [True] * 4
+
+
 @pytest.mark.parametrize("start_s", [0, 10, 20])
 def test_real_images_from_a_cold_start(data, start_s):
     result = vio_gtsam.run(data / "euroc_mh05_mono", {"dataset.start_s": start_s})

@@ -166,7 +166,7 @@ class CalibrationSettings(Section):
     from the start; false always holds it."""
 
     estimate_extrinsics: Literal["auto"] | bool = "auto"
-    """The camera-to-IMU transform, and the second camera's pose relative to the first."""
+    """The camera-to-IMU transform, and each further camera's pose relative to the first."""
     estimate_time_offset: Literal["auto"] | bool = "auto"
     """The offset between the camera's clock and the IMU's, and its drift."""
     estimate_readout: Literal["auto"] | bool = "auto"

@@ -11,6 +11,7 @@ from vio_gtsam.sensors import CameraModel
 
 _STEP = 1e-6
 _MARGIN = 1.15  # the table reaches this far beyond the image
+_LEAST_REACH = 1e-3  # for a lens so far astray that it has lost every pixel
 _STALE_PX = 2.0  # a lens that has changed by more gets a new table
 _IMAGE_SAMPLES = 15  # along each side
 _LINEAR_PX = 0.3  # a smaller change is left to the Jacobians
@@ -86,7 +87,8 @@ class Lens:
         if np.abs((change - self._tabled) * self.px_per_unit).max() > _STALE_PX:
             model, self._tabled = changed(self.given, change), change
             seen = model.unproject(self._samples_px)
-            self._reach = _MARGIN * float(np.nanmax(np.abs(seen[:, :2]) / (1 + seen[:, 2:])))
+            reaches = np.abs(seen[:, :2]) / (1 + seen[:, 2:])
+            self._reach = _MARGIN * float(np.nanmax(reaches, initial=_LEAST_REACH))
             axis = np.linspace(-self._reach, self._reach, LENS_TABLE_SIDE)
             x, y = np.reshape(np.meshgrid(axis, axis, indexing="ij"), (2, -1))
             uv_px = model.project(np.column_stack([2 * x, 2 * y, 1 - x * x - y * y]))
